@@ -1,0 +1,50 @@
+# Every target sets up what it needs. uv is installed into .tools/ when the machine has none.
+UV := $(shell command -v uv 2>/dev/null || echo .tools/bin/uv)
+BIN := .venv/bin
+# The DOLFINx wheel needs Python 3.12 or later. If none is found here, uv looks further.
+PYTHON ?= $(shell for p in python3.12 $${PYENV_ROOT:-$$HOME/.pyenv}/versions/3.1[2-9]*/bin/python3 python3; do \
+	$$p -c 'import sys; assert sys.version_info >= (3, 12); print(sys.executable)' 2>/dev/null && break; done)
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: run env test lint bench studies lock clean
+
+run: env
+	$(BIN)/inversion demo --out out/demo --overwrite
+
+env: .venv/.ready
+
+.venv/.ready: pyproject.toml requirements.lock | $(UV)
+	test -x $(BIN)/python || $(UV) venv --python "$(or $(PYTHON),>=3.12)" .venv
+	$(UV) pip install --quiet --python $(BIN)/python --require-hashes -r requirements.lock
+	$(UV) pip install --quiet --python $(BIN)/python --no-deps --editable .
+	touch $@
+
+.tools/bin/uv:
+	python3 -m pip install --quiet --target .tools uv || (python3 -m venv .tools && .tools/bin/pip install --quiet uv)
+
+test: env
+	$(BIN)/pytest -n 2 -m "not mpirun"
+	$(BIN)/pytest -m mpirun
+
+lint: env
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: env | $(UV)
+	$(UV) pip install --quiet --python $(BIN)/python --constraints requirements.lock --group bench
+	$(BIN)/python -m benchmarks.run $(ARGS)
+
+studies: env
+	$(BIN)/python -m benchmarks.studies $(ARGS)
+
+lock: | $(UV)
+	$(UV) pip compile --quiet pyproject.toml --extra stack --group dev --python-version 3.12 \
+		--python-platform x86_64-manylinux_2_34 --generate-hashes --no-annotate \
+		--custom-compile-command "make lock" -o requirements.lock
+
+clean:
+	rm -rf .venv .tools out

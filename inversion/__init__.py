@@ -1,0 +1,75 @@
+"""Recover unknown coefficients of PDEs from noisy measurements, and keep their edges sharp.
+
+The names in `__all__` are the public API. The subpackages are private.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+from inversion import _startup
+
+__version__ = "0.1.0"
+
+_PUBLIC = {
+    "core.measurements": ["Measurements"],
+    "core.parameter": ["Scalar"],
+    "errors": ["InputError", "NotConvergedWarning", "SolveError"],
+    "forward.steady": ["SteadyPDE"],
+    "forward.transient": ["TransientPDE"],
+    "forward.linear": ["LinearModel"],
+    "forward.observations": ["Functionals", "Points", "Region"],
+    "forward.experiments": ["Experiments", "RankGroups"],
+    "forward.calibration": ["Difference", "Gain"],
+    "io.measurements": ["read_measurements"],
+    "io.meshes": ["read_mesh"],
+    "physics.diffusion": ["Diffusion"],
+    "physics.electrodes": ["CompleteElectrodeModel"],
+    "posterior.laplace": ["laplace"],
+    "posterior.mcmc": ["mcmc"],
+    "priors.besov": ["Besov"],
+    "priors.gaussian": ["Gaussian"],
+    "priors.hierarchical": ["Hierarchical"],
+    "priors.matern": ["Matern"],
+    "priors.sparsity": ["Sparsity"],
+    "priors.total_variation": ["TotalVariation"],
+    "problem": ["Problem"],
+    "solvers.newton_cg": ["NewtonCG"],
+    "solvers.stirncg": ["STIRNCG"],
+    "solvers.working_set": ["WorkingSet"],
+    "solvers.tao": ["TAO"],
+    "solvers.split_bregman": ["SplitBregman"],
+    "solvers.mehrotra": ["Mehrotra"],
+    "solvers.smoothing": ["Smoothing"],
+    "solvers.lagged_diffusivity": ["LaggedDiffusivity"],
+    "solvers.barrier_lsqr": ["BarrierLSQR"],
+    "solvers.ias": ["IAS"],
+    "solvers.dual_split_bregman": ["DualSplitBregman"],
+    "solvers.primal_split_bregman": ["PrimalSplitBregman"],
+    "solvers.inverse_scale_space": ["InverseScaleSpace"],
+    "solvers.bregman_iteration": ["BregmanIteration"],
+    "solvers.linearised_bregman": ["LinearisedBregman"],
+    "workflow.derivatives": ["check_derivatives"],
+    "workflow.result": ["Result"],
+    "workflow.solve": ["solve"],
+    "workflow.storage": ["load"],
+    "workflow.checkpointing": ["Checkpoints"],
+}
+_HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
+__all__ = sorted(_HOMES)
+
+_startup.start_mpi()
+
+
+def __getattr__(name: str) -> Any:
+    """Import a public name when it is first used, so that `inversion --help` need not load DOLFINx."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'inversion' has no attribute {name!r}")
+    if _HOMES[name] != "errors":
+        _startup.require_stack()
+    return getattr(importlib.import_module(f"inversion.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

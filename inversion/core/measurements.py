@@ -1,0 +1,85 @@
+"""Measured values and their noise."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from inversion.errors import InputError
+from inversion.linalg.layout import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """Measured values, in the order of the model's predictions. Every rank holds them whole.
+
+    Args:
+        values: An array, in which NaN marks a missing value; with many experiments or times, one row for
+            each. For a field observed over a region, a DOLFINx function.
+        sigma: The standard deviation of the noise: one number, or one per value.
+        covariance: The covariance matrix of the noise, in place of `sigma`.
+        points: The position of each value, one to a row.
+        columns: Further columns of the table, such as `time`, by lower-case name.
+        source: The file they came from, for messages.
+        rows: The row of each value in that file, for messages.
+    """
+
+    values: Any
+    sigma: Any = None
+    _: KW_ONLY
+    covariance: Array | None = None
+    points: Array | None = None
+    columns: Mapping[str, Array] = field(default_factory=dict)
+    source: str = "the measurements"
+    rows: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.sigma is not None and self.covariance is not None:
+            raise InputError(f"{self.source}: give the noise as sigma or as a covariance, not as both.")
+        if hasattr(self.values, "function_space"):
+            present = np.ones(1, dtype=bool)
+        else:
+            object.__setattr__(self, "values", np.asarray(self.values, dtype=float))
+            self._refuse(np.isinf(self.values), "the value is infinite. Leave it empty to drop it")
+            present = ~np.isnan(self.values)
+        if self.sigma is not None:
+            try:
+                sigma = np.broadcast_to(np.asarray(self.sigma, dtype=float), present.shape)
+            except ValueError:
+                raise InputError(f"{self.source}: sigma must be one number, or one for each value.") from None
+            self._refuse(present & ~(np.isfinite(sigma) & (sigma > 0)), "sigma must be a positive number")
+            object.__setattr__(self, "sigma", sigma if np.ndim(self.sigma) else float(self.sigma))
+
+    def __sub__(self, reference: Measurements) -> Measurements:
+        """Return difference data. The noise of the two measurements adds, if the reference states any."""
+        if np.shape(self.values) != np.shape(reference.values):
+            raise InputError(f"{self.source} and {reference.source} must have the same number of values.")
+        noise: dict[str, Any] = {}
+        if self.sigma is not None and reference.sigma is not None:
+            noise = {"sigma": np.hypot(self.sigma, reference.sigma)}
+        elif self.has_noise and reference.has_noise:
+            noise = {"sigma": None, "covariance": self._covariance() + reference._covariance()}
+        elif reference.has_noise:
+            noise = {"sigma": reference.sigma, "covariance": reference.covariance}
+        return replace(self, values=self.values - reference.values, **noise)
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether the noise level is known."""
+        return self.sigma is not None or self.covariance is not None
+
+    def where(self, index: int) -> str:
+        """Name the file and row of a value."""
+        return f"{self.source}, row {index + 1 if self.rows is None else self.rows[index]}"
+
+    def _covariance(self) -> Array:
+        if self.covariance is not None:
+            return self.covariance
+        return np.diag(np.broadcast_to(self.sigma, self.values.shape).ravel() ** 2)
+
+    def _refuse(self, bad: Array, complaint: str) -> None:
+        if bad.any():
+            raise InputError(f"{self.where(int(np.flatnonzero(bad)[0]))}: {complaint}.")

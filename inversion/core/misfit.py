@@ -1,0 +1,92 @@
+"""The distance between predicted and measured data."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from inversion.core.measurements import Measurements
+from inversion.core.model import Model
+from inversion.errors import InputError
+from inversion.linalg.layout import Array
+from inversion.linalg.operators import Diagonal, Map, Operator
+
+
+class Misfit:
+    """Half the sum of squared whitened residuals, or of their Huber function.
+
+    Attributes:
+        values: This rank's measured values, NaN where one is missing.
+        whiten: Turns a residual into one of unit variance, and zero where a value is missing.
+        count: The number of values that are not missing.
+    """
+
+    def __init__(self, model: Model, data: Measurements, huber: float | None = None) -> None:
+        if huber is not None and not huber > 0:
+            raise InputError(f"huber must be a positive number of standard deviations, not {huber}.")
+        self.layout, self.huber = model.data_layout, huber
+        sigma = 1.0 if data.sigma is None else data.sigma
+        if not isinstance(data.values, np.ndarray):
+            self.values = model.observe(data.values)
+        elif data.values.size == self.layout.size:
+            self.values = data.values.ravel()[self.layout.owned]
+            sigma = np.broadcast_to(sigma, data.values.shape).ravel()[self.layout.owned]
+        else:
+            raise InputError(
+                f"{data.source}: there are {data.values.size} values, but the model predicts "
+                f"{self.layout.size}. Give one for each, with NaN where it is missing."
+            )
+        self.present = ~np.isnan(self.values)
+        self.count = int(self.layout.sum(self.present))
+        if self.count == 0:
+            raise InputError(f"{data.source}: every value is missing.")
+        self.whiten: Operator
+        if data.covariance is None:
+            self.whiten = Diagonal(self.layout, self.present / np.where(self.present, sigma, 1.0))
+        else:
+            self.whiten = self._whitening(np.asarray(data.covariance, dtype=float))
+
+    def residual(self, prediction: Array) -> Array:
+        """Return the whitened residual."""
+        return self.whiten @ np.where(self.present, prediction - self.values, 0.0)
+
+    def value(self, residual: Array) -> float:
+        """Return the misfit of a whitened residual."""
+        slope = self.slope(residual)
+        return float(self.layout.dot(slope, residual - slope / 2))
+
+    def slope(self, residual: Array) -> Array:
+        """Return the derivative of `value`."""
+        return residual if self.huber is None else np.clip(residual, -self.huber, self.huber)
+
+    def curvature(self, residual: Array, *, gauss_newton: bool) -> Array | float:
+        """Return the second derivative of `value`; for Gauss-Newton, that of the parabola above it."""
+        if self.huber is None:
+            return 1.0
+        if gauss_newton:
+            return self.huber / np.maximum(np.abs(residual), self.huber)
+        return (np.abs(residual) <= self.huber).astype(float)
+
+    def _whitening(self, covariance: Array) -> Operator:
+        size, present = self.layout.size, self.present
+        if self.layout.comm.size > 1 or covariance.shape != (size, size):
+            raise InputError(
+                f"The noise covariance must be {size} x {size}, for data that every rank holds whole; "
+                f"it is {covariance.shape}."
+            )
+        kept = covariance[np.ix_(present, present)]
+        try:
+            if np.abs(kept - kept.T).max() > 1e-8 * np.abs(kept).max():
+                raise ValueError
+            factor = scipy.linalg.cholesky(kept, lower=True)
+        except ValueError:
+            raise InputError("The noise covariance must be symmetric and positive definite.") from None
+
+        def solve(r: Array, trans: int) -> Array:
+            white = np.zeros_like(r)
+            white[present] = scipy.linalg.solve_triangular(
+                factor, r[present], lower=True, trans=trans, check_finite=False
+            )
+            return white
+
+        return Map(self.layout, self.layout, lambda r: solve(r, 0), lambda r: solve(r, 1))

@@ -1,0 +1,84 @@
+"""What a solver needs to know of a forward model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from inversion.core.parameter import Parameter
+from inversion.errors import InputError
+from inversion.linalg.layout import Array, Layout
+from inversion.linalg.operators import Action
+
+Sweep = Callable[[Array], tuple[Array, Action]]
+"""A Hessian product in two halves: `dm -> (J dm, finish)`, and `finish(z) = J.T z + second-order term`.
+
+The caller weighs `J dm` in between, so a product costs one forward and one backward solve for any misfit.
+"""
+
+
+class Evaluation(ABC):
+    """A model evaluated at one parameter. It stays valid whatever is evaluated after it.
+
+    Its methods take one vector or a block of them.
+    """
+
+    prediction: Array
+
+    @abstractmethod
+    def jacobian(self, dm: Array) -> Array:
+        """Return the change of the prediction in the direction `dm`."""
+
+    @abstractmethod
+    def adjoint(self, y: Array) -> Array:
+        """Apply the transposed Jacobian."""
+
+    def sweep(self, y: Array | None, tolerance: float | None = None) -> Sweep:
+        """Prepare Hessian products whose second-order term is that of `y @ prediction`.
+
+        With `y = None` the term is left out (Gauss-Newton). A model that does not override this has none.
+        Iterative solves inside the product need only reach `tolerance`.
+        """
+        return lambda dm: (self.jacobian(dm), self.adjoint)
+
+    def dense_adjoint(self) -> Array:
+        """Return this rank's rows of the transposed Jacobian. The data must be replicated."""
+        size = len(self.prediction)
+        return np.hstack([self.adjoint(np.eye(size, min(32, size - i), -i)) for i in range(0, size, 32)])
+
+
+class Model(ABC):
+    """A map from the parameter to predicted data.
+
+    Attributes:
+        parameter: The fields it takes.
+        data_layout: That of its predictions. Every rank holds all values of sensors; a field observed over a
+            region is distributed.
+        is_linear: Whether the prediction is affine in the parameter.
+        sensors: The position of each datum, for pictures, if data have positions.
+    """
+
+    parameter: Parameter
+    data_layout: Layout
+    is_linear = False
+    sensors: Array | None = None
+
+    @abstractmethod
+    def evaluate(self, m: Array) -> Evaluation:
+        """Solve at `m`, this rank's entries of the parameter, or raise `SolveError` on every rank."""
+
+    def predict(self, parameter: Any) -> Array:
+        """Return the predicted data for a number, callable or function, or a dictionary of them."""
+        return self.evaluate(self.parameter.values(parameter, "parameter")).prediction
+
+    def observe(self, state: Any) -> Array:
+        """Return the data that a given state would produce."""
+        raise InputError(f"{type(self).__name__} takes its measurements as an array of numbers.")
+
+    @property
+    def dense_adjoint_cost(self) -> float:
+        """What `Evaluation.dense_adjoint` costs, in Hessian products."""
+        return self.data_layout.size / 2

@@ -1,0 +1,147 @@
+"""The function that solvers minimise: misfit plus penalties, of the unknowns `x`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from inversion.core.misfit import Misfit
+from inversion.core.model import Model
+from inversion.core.penalty import Penalty
+from inversion.core.unknowns import Unknowns
+from inversion.errors import SolveError
+from inversion.linalg.counters import tally
+from inversion.linalg.layout import Array, Layout, by_row
+from inversion.linalg.operators import Map, Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """A problem as solvers see it. Vary it with `dataclasses.replace`.
+
+    Attributes:
+        unknowns: How `x` stands for the parameter: directly, or by wavelet coefficients.
+        penalties: Each a function of the whole of `x`.
+        lower: The bound on the parameter `m`, minus infinity where there is none. It is a bound on `x` as well
+            unless `bounds_are_indirect`. Likewise `upper`.
+    """
+
+    model: Model
+    misfit: Misfit
+    unknowns: Unknowns
+    penalties: Sequence[Penalty]
+    lower: Array
+    upper: Array
+
+    @property
+    def layout(self) -> Layout:
+        """That of `x`."""
+        return self.unknowns.layout
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        """Whether there is any bound."""
+        return self.layout.any(np.isfinite(self.lower) | np.isfinite(self.upper))
+
+    @cached_property
+    def bounds_are_indirect(self) -> bool:
+        """Whether a field is bounded whose unknowns are coefficients, so that the bounds are no box in `x`."""
+        bounded = self.model.parameter.split(np.isfinite(self.lower) | np.isfinite(self.upper))
+        return self.layout.any(any(bounded[part.name].any() for part in self.unknowns.parts if part.basis))
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The lower and upper bounds on `x`, leaving out indirect ones."""
+        return self.unknowns.direct(self.lower, -np.inf), self.unknowns.direct(self.upper, np.inf)
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the misfit is a quadratic function of `x`."""
+        return self.model.is_linear and self.misfit.huber is None
+
+    def at(self, x: Array) -> Point:
+        """Evaluate at `x`, or raise `SolveError`."""
+        return Point(self, x)
+
+    def attempt(self, x: Array) -> Point | None:
+        """Evaluate at a trial point, or return None if the forward solve fails there."""
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return Point(self, x)
+        except SolveError:
+            tally["failed_evaluations"] += 1
+            return None
+
+
+class Point:
+    """The objective at one `x`. Derivatives are computed when first asked for.
+
+    Gradients are dual vectors: they pair with steps by `layout.dot`, and only a preconditioner or
+    `unknowns.mass` turns one into a step.
+
+    Attributes:
+        residual: The whitened residual.
+    """
+
+    def __init__(self, objective: Objective, x: Array) -> None:
+        self.objective, self.x = objective, x
+        self.m = objective.unknowns.parameter(x)
+        self.evaluation = objective.model.evaluate(self.m)
+        self.residual = objective.misfit.residual(self.evaluation.prediction)
+        self.misfit = objective.misfit.value(self.residual)
+        if not np.isfinite(self.misfit):
+            raise SolveError("The model's prediction is not finite.")
+
+    @cached_property
+    def value(self) -> float:
+        """The misfit plus all penalties."""
+        return self.misfit + sum(penalty.value(self.x) for penalty in self.objective.penalties)
+
+    @cached_property
+    def misfit_gradient(self) -> Array:
+        """The gradient of the misfit alone."""
+        return self.objective.unknowns.synthesis.T @ self.evaluation.adjoint(self._data_gradient)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The gradient of the misfit and of the smooth penalties."""
+        return sum(
+            (p.gradient(self.x) for p in self.objective.penalties if p.is_smooth), self.misfit_gradient
+        )
+
+    @property
+    def jacobian(self) -> Operator:
+        """The derivative of `residual`."""
+        objective = self.objective
+        model = objective.model
+        plain = Map(
+            model.parameter.layout, model.data_layout, self.evaluation.jacobian, self.evaluation.adjoint
+        )
+        return objective.misfit.whiten @ plain @ objective.unknowns.synthesis
+
+    def dense_adjoint(self) -> Array:
+        """Return this rank's rows of `jacobian.T`. The data must be replicated."""
+        whitened = (self.objective.misfit.whiten @ self.evaluation.dense_adjoint().T).T
+        return self.objective.unknowns.synthesis.T @ whitened
+
+    def misfit_hessian(self, *, gauss_newton: bool = False, tolerance: float | None = None) -> Operator:
+        """Return the Hessian of the misfit. Iterative solves inside it need only reach `tolerance`."""
+        misfit, synthesis = self.objective.misfit, self.objective.unknowns.synthesis
+        linear = gauss_newton or self.objective.model.is_linear
+        sweep = self.evaluation.sweep(None if linear else self._data_gradient, tolerance)
+        curvature = misfit.curvature(self.residual, gauss_newton=gauss_newton)
+
+        def apply(v: Array) -> Array:
+            tally["hessian_products"] += 1 if v.ndim == 1 else v.shape[1]
+            change, finish = sweep(synthesis @ v)
+            return synthesis.T @ finish(misfit.whiten.T @ by_row(curvature, misfit.whiten @ change))
+
+        return Map(self.objective.layout, self.objective.layout, apply)
+
+    @cached_property
+    def _data_gradient(self) -> Array:
+        misfit = self.objective.misfit
+        return misfit.whiten.T @ misfit.slope(self.residual)

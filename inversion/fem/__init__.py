@@ -1,0 +1,1 @@
+"""What models, priors and files all need from DOLFINx."""

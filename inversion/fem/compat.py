@@ -1,0 +1,21 @@
+"""Everything that differs between DOLFINx 0.9, 0.10 and 0.11."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import dolfinx
+
+from inversion.linalg.layout import Array
+
+
+def coordinate_element(mesh: dolfinx.mesh.Mesh) -> Any:
+    """Return the element that maps the reference cell to the mesh."""
+    geometry = mesh.geometry
+    return geometry.cmaps[0] if hasattr(geometry, "cmaps") else geometry.cmap
+
+
+def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Array:
+    """Return the rows of `mesh.geometry.x` that belong to each cell."""
+    geometry = mesh.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap

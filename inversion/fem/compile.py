@@ -1,0 +1,83 @@
+"""Compile forms safely when many jobs share one cache."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+
+from inversion.errors import InputError
+from inversion.linalg.counters import compiling
+from inversion.parallel import together
+
+
+def compile_form(form: ufl.Form) -> dolfinx.fem.Form:
+    """Return the compiled form. Use this in place of `dolfinx.fem.form`."""
+    with compiling(), _own_cache(form.ufl_domains()[0].ufl_cargo().comm):
+        return dolfinx.fem.form(form)
+
+
+def compile_expression(expression: Any, points: Any, comm: MPI.Comm) -> dolfinx.fem.Expression:
+    """Return an expression compiled for evaluation at `points` of the reference cell."""
+    with compiling(), _own_cache(comm):
+        return dolfinx.fem.Expression(expression, points, comm=comm)
+
+
+def fix_quadrature(form: ufl.Form) -> ufl.Form:
+    """Give each integral a fixed quadrature degree, so that the form's derivatives are exactly its own."""
+    integrals = []
+    for integral in form.integrals():
+        metadata = dict(integral.metadata())
+        if "quadrature_degree" not in metadata:
+            metadata["quadrature_degree"] = estimate_total_polynomial_degree(
+                expand_derivatives(integral.integrand())
+            )
+        integrals.append(integral.reconstruct(metadata=metadata))
+    return ufl.Form(integrals)
+
+
+def differentiate(form: ufl.Form, coefficient: dolfinx.fem.Function) -> ufl.Form:
+    """Return the derivative, which is an empty form if it vanishes."""
+    if form.empty() or coefficient not in form.coefficients():
+        return ufl.Form([])
+    with compiling():
+        return expand_derivatives(ufl.derivative(form, coefficient))
+
+
+@contextlib.contextmanager
+def _own_cache(comm: MPI.Comm) -> Iterator[None]:
+    """Hold a lock on the cache, and clear what a killed compilation left in it.
+
+    FFCx takes a C file without its ".cached" marker for a compilation in progress, and waits for it in vain.
+    """
+    folder = Path(dolfinx.jit.get_options()["cache_dir"])
+    with contextlib.ExitStack() as stack:
+        with together(comm):
+            if comm.rank == 0:
+                try:
+                    folder.mkdir(parents=True, exist_ok=True)
+                    lock = stack.enter_context((folder / "inversion.lock").open("a"))
+                except OSError as error:
+                    raise InputError(
+                        f"Cannot write to the form cache {folder} ({error.strerror}). "
+                        "Set XDG_CACHE_HOME to a writable folder."
+                    ) from None
+                with contextlib.suppress(OSError):  # some cluster file systems have no locks
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+                    names = {path.name for path in folder.iterdir()}
+                    for name in names:
+                        if (
+                            name.startswith("libffcx")
+                            and name.endswith(".c")
+                            and f"{name}.cached" not in names
+                        ):
+                            (folder / name).unlink()
+        yield

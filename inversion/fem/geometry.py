@@ -1,0 +1,71 @@
+"""Sizes and positions of cells, without compiling anything."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import basix
+import dolfinx
+import numpy as np
+
+from inversion.fem.compat import cell_nodes, coordinate_element
+from inversion.linalg.layout import Array
+
+CHUNK = 100_000
+"""Cells or points handled at once, which bounds the size of temporary arrays."""
+
+
+def owned_cells(mesh: dolfinx.mesh.Mesh) -> int:
+    """Return the number of cells that this rank owns. They come before its ghosts."""
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def bounding_box(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:
+    """Return the lowest and the highest corner of the whole mesh."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    corners = np.array([[-axis.min(initial=np.inf), axis.max(initial=-np.inf)] for axis in x.T])
+    mesh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
+    return -corners[:, 0], corners[:, 1]
+
+
+def geometry_basis(mesh: dolfinx.mesh.Mesh) -> basix.finite_element.FiniteElement:
+    """Return the Basix element of the mesh's geometry."""
+    element = coordinate_element(mesh)
+    return basix.create_element(
+        basix.ElementFamily.P, mesh.basix_cell(), element.degree, basix.LagrangeVariant(element.variant)
+    )
+
+
+def push_forward(mesh: dolfinx.mesh.Mesh, reference: Array, cells: Array | slice) -> Array:
+    """Return the images of reference points in some cells, with shape (cells, points, dimension)."""
+    shape = geometry_basis(mesh).tabulate(0, reference)[0, :, :, 0]
+    nodes = cell_nodes(mesh)[cells]
+    return np.stack([axis[nodes] @ shape.T for axis in mesh.geometry.x.T[: mesh.geometry.dim]], axis=-1)
+
+
+def cell_midpoints(mesh: dolfinx.mesh.Mesh) -> Array:
+    """Return the midpoint of each owned cell."""
+    centre = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+    return push_forward(mesh, centre, slice(owned_cells(mesh)))[:, 0]
+
+
+def quadrature_weights(mesh: dolfinx.mesh.Mesh, degree: int) -> tuple[Array, Array]:
+    """Return reference quadrature points, and their weights in each owned cell as a row."""
+    points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
+    slopes = geometry_basis(mesh).tabulate(1, points)[1:, :, :, 0]
+    nodes = cell_nodes(mesh)[: owned_cells(mesh)]
+    scale = np.empty((len(nodes), len(weights)))
+    for first in range(0, len(nodes), CHUNK):
+        corners = mesh.geometry.x[nodes[first : first + CHUNK]]
+        tangents = np.einsum("tqn,cng->tcqg", slopes, corners - corners[:, :1], optimize=True)
+        if len(tangents) == 3:
+            volume = np.abs(np.sum(np.cross(tangents[0], tangents[1]) * tangents[2], axis=-1))
+        else:
+            volume = np.linalg.norm(np.cross(*tangents) if len(tangents) == 2 else tangents[0], axis=-1)
+        scale[first : first + CHUNK] = volume
+    return points, scale * weights
+
+
+def cell_volumes(mesh: dolfinx.mesh.Mesh) -> Array:
+    """Return the volume of each owned cell."""
+    return quadrature_weights(mesh, 2 * coordinate_element(mesh).degree - 1)[1].sum(axis=1)

@@ -1,0 +1,1 @@
+"""Forward models: maps from the parameter to predicted data."""

@@ -1,0 +1,1 @@
+"""Meshes, measurements, results and checkpoints on disk."""

@@ -1,0 +1,1 @@
+"""Distributed vectors, operators, linear solves and Krylov methods."""

@@ -1,0 +1,56 @@
+"""Move rows of arrays between ranks."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import numpy as np
+
+from inversion.linalg.layout import Array, hash_keys
+
+
+class Route:
+    """A fixed delivery of each local row to the rank `destination[row]`, and of replies back."""
+
+    def __init__(self, comm: MPI.Comm, destination: Array) -> None:
+        self._comm = comm
+        self._order = np.argsort(destination, kind="stable")
+        self._sent = np.bincount(destination, minlength=comm.size)
+        self._received = np.array(comm.alltoall(self._sent.tolist()))
+
+    def send(self, rows: Array) -> Array:
+        """Return the rows that the ranks sent here, in rank order."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: Array) -> Array:
+        """Answer each received row; return the answers to this rank's own rows, in their order."""
+        answers = self._exchange(rows, self._received, self._sent)
+        ordered = np.empty_like(answers)
+        ordered[self._order] = answers
+        return ordered
+
+    def _exchange(self, rows: Array, sent: Array, received: Array) -> Array:
+        width = int(np.prod(rows.shape[1:]))
+        arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        self._comm.Alltoallv((np.ascontiguousarray(rows), sent * width), (arrived, received * width))
+        return arrived
+
+
+def look_up(comm: MPI.Comm, wanted: Array, keys: Array, values: Array) -> tuple[Array, Array]:
+    """Find the rows of `values` whose `keys`, on any rank, are this rank's `wanted` keys.
+
+    Returns:
+        The rows, zero where a key is missing, and whether each was found.
+    """
+    offers, requests = (
+        Route(comm, (hash_keys(k) % np.uint64(comm.size)).astype(np.int64)) for k in (keys, wanted)
+    )
+    keys, values, wanted = offers.send(keys), offers.send(values), requests.send(wanted)
+    rows = np.zeros((len(wanted), *values.shape[1:]), dtype=values.dtype)
+    found = np.zeros(len(wanted), dtype=bool)
+    if len(keys):
+        order = np.argsort(keys)
+        at = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
+        found = keys[at] == wanted
+        rows[found] = values[at[found]]
+    return requests.reply(rows), requests.reply(found)

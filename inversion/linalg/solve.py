@@ -1,0 +1,199 @@
+"""A linear solver that is set up once for a sparsity pattern and refactorised when the values change."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import count
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from inversion.errors import InputError, SolveError
+from inversion.linalg.counters import tally
+from inversion.linalg.layout import Array
+from inversion.linalg.operators import by_column
+from inversion.linalg.sparse import SparseMatrix, call_with_arrays
+
+Method = str | Mapping[str, Any]
+"""One of "auto", "direct" and "multigrid", or a dictionary of PETSc options."""
+
+_DIRECT_UP_TO = {2: 1_200_000, 3: 20_000}  # unknowns, by the mesh's dimension
+_REPLICATE_UP_TO = 100_000  # each rank factorises a copy: MUMPS's distributed solves are slower at this size
+_TOLERANCE = 1e-11
+_serial_numbers = count()
+
+
+class LinearSolver:
+    """Solves with a sparse matrix and with its transpose, from one factorisation or multigrid hierarchy.
+
+    Args:
+        name: The prefix of its PETSc options (`-forward_ksp_monitor`), which override everything else.
+        method: "auto" chooses by `dimension`, size and rank count.
+        dimension: That of the mesh behind the matrix.
+        counted: The prefix of the names under which its work is tallied.
+    """
+
+    def __init__(self, name: str, method: Method = "auto", *, dimension: int = 2, counted: str = "") -> None:
+        if isinstance(method, str) and method not in ("auto", "direct", "multigrid"):
+            raise InputError(
+                f"Unknown linear solver {method!r}. Use 'auto', 'direct', 'multigrid' or a table of PETSc options."
+            )
+        self._name, self._method, self._dimension, self._counted = name, method, dimension, counted
+        self._options: dict[str, Any] | None = None
+        self._needs_pivoting = False
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether solves are exact, so that a tolerance saves nothing."""
+        return self._ksp.getType() == "preonly"
+
+    def update(self, matrix: SparseMatrix) -> None:
+        """Factorise `matrix`. The symbolic work is kept if it is the same PETSc matrix as last time."""
+        layout = matrix.domain
+        probe = np.sin(np.arange(layout.owned.start, layout.owned.stop) ** 2.0)
+        image = matrix @ probe
+        diagonal = matrix.diagonal()
+        # Rows may differ in scale by many orders, so each is compared with its own entries.
+        skew = np.abs(image - matrix.T @ probe) > 1e-12 * (np.abs(diagonal) + np.abs(image))
+        size, asymmetric, not_positive = layout.reduce(
+            np.array([image.sum(), skew.sum(), np.sum(diagonal <= 0)])
+        )
+        if not np.isfinite(size):
+            raise SolveError(f"The {self._name} matrix has entries that are not finite.")
+        self._symmetric, self._positive = not asymmetric, not not_positive
+        options = self._choose(matrix)
+        if options != self._options or matrix.mat != self.matrix.mat:
+            self._create(matrix, options)
+        self.matrix = matrix
+        self._ksp.setUp()
+        tally[self._counted + "factorisations"] += 1
+
+    def solve(self, b: Array, *, transpose: bool = False, tolerance: float | None = None) -> Array:
+        """Solve for a vector or block. `tolerance` loosens an iterative method's relative residual."""
+        tally[self._counted + "solves"] += 1 if b.ndim == 1 else b.shape[1]
+        transpose = transpose and not self._symmetric
+        if not self.is_direct:
+            self._ksp.setTolerances(rtol=max(tolerance or 0, self._tolerance))
+        elif b.ndim == 2 and b.shape[1] > 3 and not transpose and self._solves_blocks:
+            return self._solve_block(b)
+        return by_column(lambda column: self._solve_one(column, transpose), b)
+
+    def solve_checked(self, b: Array) -> Array:
+        """Solve, and make sure that the matrix was not singular; factorise with pivoting if that is needed."""
+        try:
+            return self._verified(b)
+        except SolveError:
+            if self._needs_pivoting or not self.is_direct or not isinstance(self._method, str):
+                raise
+        self._needs_pivoting = True
+        try:
+            self.update(self.matrix)
+            return self._verified(b)
+        except SolveError:
+            self._needs_pivoting = False
+            raise
+
+    def precondition(self, b: Array) -> Array:
+        """Apply a fixed approximation of the inverse: the factorisation, or one multigrid cycle."""
+        if self.is_direct:
+            return self.solve(b)
+        tally[self._counted + "solves"] += 1 if b.ndim == 1 else b.shape[1]
+        return by_column(lambda v: call_with_arrays(self._ksp.getPC().apply, *self._vectors, v), b)
+
+    def _verified(self, b: Array) -> Array:
+        x = self.solve(b)
+        with np.errstate(all="ignore"):
+            error, size = self.matrix.domain.reduce(
+                np.array([np.sum((self.matrix @ x - b) ** 2), np.sum(b**2)])
+            )
+        if not error <= 1e-8 * size:
+            raise SolveError(f"The {self._name} matrix is singular. Check the boundary conditions.")
+        return x
+
+    def _solve_one(self, b: Array, transpose: bool) -> Array:
+        x = call_with_arrays(self._ksp.solveTranspose if transpose else self._ksp.solve, *self._vectors, b)
+        self._raise_if_failed()
+        return x
+
+    def _solve_block(self, b: Array) -> Array:
+        layout = self.matrix.domain
+        sizes = ((layout.local_size, layout.size), (None, b.shape[1]))
+        right, left = (PETSc.Mat().createDense(sizes, comm=layout.comm).setUp() for _ in range(2))
+        right.getDenseArray()[:] = b
+        right.assemble()
+        left.assemble()
+        self._ksp.matSolve(right, left)
+        x = left.getDenseArray().copy(order="F")
+        right.destroy()
+        left.destroy()
+        self._raise_if_failed()
+        return x
+
+    def _raise_if_failed(self) -> None:
+        reason = self._ksp.getConvergedReason()
+        if reason < 0:
+            name = next(k for k, v in vars(PETSc.KSP.ConvergedReason).items() if v == reason)
+            raise SolveError(
+                f"The {self._name} solve failed ({name}). The matrix may be singular: check the boundary "
+                "conditions, or choose linear_solver = 'direct'."
+            )
+
+    def _choose(self, matrix: SparseMatrix) -> dict[str, Any]:
+        if not isinstance(self._method, str):
+            return dict(self._method)
+        layout = matrix.domain
+        definite = self._symmetric and self._positive and not self._needs_pivoting
+        large = layout.size > _DIRECT_UP_TO.get(self._dimension, np.inf)
+        if self._method == "multigrid" or (self._method == "auto" and large and self._positive):
+            return {
+                "ksp_type": "cg" if definite else "gmres",
+                "ksp_norm_type": "natural" if definite else "preconditioned",
+                "ksp_rtol": _TOLERANCE,
+                "ksp_max_it": 1000,
+                "pc_type": "gamg",
+                "pc_gamg_reuse_interpolation": False,
+                "mg_levels_ksp_max_it": 1,
+            }
+        own = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+        if definite and layout.comm.size == 1 and self._dimension < 3:
+            return {"ksp_type": "preonly", **own}
+        if definite and layout.size <= _REPLICATE_UP_TO and self._dimension < 3:
+            return {"ksp_type": "preonly", "pc_type": "redundant"} | {
+                f"redundant_{k}": v for k, v in own.items()
+            }
+        options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if definite else "lu"}
+        if PETSc.Sys.hasExternalPackage("mumps"):
+            options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        return options
+
+    def _create(self, matrix: SparseMatrix, options: dict[str, Any]) -> None:
+        """Make a KSP under a prefix of its own, so that two solvers of one name do not share defaults."""
+        database = PETSc.Options()
+        prefix = f"{self._name}_"
+        given = {k.removeprefix(prefix): v for k, v in database.getAll().items() if k.startswith(prefix)}
+        for key in given:
+            database.getString(prefix + key, "")  # marks it as used, for -options_left
+        merged = given if "pc_type" in given else options | given
+        private = f"inversion{next(_serial_numbers)}_{prefix}"
+        for key, value in merged.items():
+            database[private + key] = value
+        try:
+            ksp = PETSc.KSP().create(matrix.domain.comm)
+            ksp.setOptionsPrefix(private)
+            matrix.mat.setOptionsPrefix(private)
+            ksp.setOperators(matrix.mat)
+            ksp.setTolerances(rtol=_TOLERANCE)
+            ksp.setFromOptions()
+            ksp.setUp()
+            unused = [key for key in options if not database.used(private + key)]
+        except PETSc.Error as error:
+            raise InputError(f"PETSc refused the {self._name} solver's options {merged}:\n{error}") from None
+        finally:
+            for key in merged:
+                del database[private + key]
+        if unused and not isinstance(self._method, str) and "pc_type" not in given:
+            raise InputError(f"PETSc does not know the linear solver options {unused}. Check their spelling.")
+        self._ksp, self._options, self._vectors = ksp, options, matrix.mat.createVecs()
+        self._tolerance = ksp.getTolerances()[0]
+        self._solves_blocks = merged.get("pc_factor_mat_solver_type") == "mumps"

@@ -1,0 +1,96 @@
+"""PETSc matrices as operators on NumPy arrays."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from inversion.linalg.exchange import Route
+from inversion.linalg.layout import Array, Layout
+from inversion.linalg.operators import BlockDiagonal, Diagonal, Identity, Operator, Scaled, by_column
+
+
+class SparseMatrix(Operator):
+    """A distributed PETSc matrix, `mat`."""
+
+    def __init__(self, mat: PETSc.Mat, domain: Layout, range: Layout) -> None:
+        self.mat, self.domain, self.range = mat, domain, range
+        self._right, self._left = mat.createVecs()
+
+    @classmethod
+    def from_rows(cls, rows: scipy.sparse.sparray, domain: Layout, range: Layout) -> SparseMatrix:
+        """Build from this rank's rows, with global column numbers."""
+        csr = scipy.sparse.csr_array(rows)
+        csr.sum_duplicates()
+        mat = PETSc.Mat().createAIJ(
+            ((range.local_size, range.size), (domain.local_size, domain.size)),
+            csr=(csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data.astype(float)),
+            comm=domain.comm,
+        )
+        return cls(mat, domain, range)
+
+    @classmethod
+    def from_entries(
+        cls, rows: Array, columns: Array, values: Array, domain: Layout, range: Layout
+    ) -> SparseMatrix:
+        """Build from entries with global numbers. Any rank may give any entry, and repeated ones add up."""
+        if domain.comm.size > 1:
+            route = Route(domain.comm, np.searchsorted(range.offsets, rows, side="right") - 1)
+            rows, columns = (route.send(index.astype(np.int64)) for index in (rows, columns))
+            values = route.send(values.astype(float))
+        shape = (range.local_size, domain.size)
+        return cls.from_rows(
+            scipy.sparse.coo_array((values, (rows - range.start, columns)), shape), domain, range
+        )
+
+    def apply(self, x: Array) -> Array:
+        return by_column(lambda v: call_with_arrays(self.mat.mult, self._right, self._left, v), x)
+
+    def transpose(self, y: Array) -> Array:
+        return by_column(lambda v: call_with_arrays(self.mat.multTranspose, self._left, self._right, v), y)
+
+    def diagonal(self) -> Array:
+        """Return the owned diagonal entries."""
+        self.mat.getDiagonal(self._left)
+        return self._left.array_r.copy()
+
+    def rows(self) -> scipy.sparse.csr_array:
+        """Return a copy of this rank's rows, with global column numbers."""
+        starts, columns, values = self.mat.getValuesCSR()
+        return scipy.sparse.csr_array((values, columns, starts), (self.range.local_size, self.domain.size))
+
+    def gram(self, middle: Operator) -> Operator:
+        matrix = as_sparse(middle)
+        if matrix is None:
+            return super().gram(middle)
+        return SparseMatrix(matrix.mat.ptap(self.mat), self.domain, self.domain)
+
+
+def as_sparse(operator: Operator) -> SparseMatrix | None:
+    """Return a square operator as a sparse matrix, or None if its entries are not known."""
+    if isinstance(operator, SparseMatrix):
+        return operator
+    if isinstance(operator, Scaled) and (inner := as_sparse(operator.inner)):
+        scaled = SparseMatrix(inner.mat.copy(), inner.domain, inner.range)
+        scaled.mat.scale(operator.factor)
+        return scaled
+    if isinstance(operator, Identity):
+        operator = Diagonal(operator.domain, 1.0)
+    if not isinstance(operator, Diagonal | BlockDiagonal):
+        return None
+    layout = operator.domain
+    blocks = operator.entries[:, None, None] if isinstance(operator, Diagonal) else operator.blocks
+    count, size = blocks.shape[:2]
+    columns = (
+        layout.start + size * np.arange(count)[:, None, None] + np.arange(size) + np.zeros((size, 1), int)
+    )
+    rows = (blocks.ravel(), columns.ravel(), size * np.arange(count * size + 1))
+    return SparseMatrix.from_rows(scipy.sparse.csr_array(rows, (count * size, layout.size)), layout, layout)
+
+
+def call_with_arrays(method: PETSc.Mat.mult, source: PETSc.Vec, target: PETSc.Vec, x: Array) -> Array:
+    """Call a PETSc method of an input and an output vector on an array."""
+    source.array_w[:] = x
+    method(source, target)
+    return target.array_r.copy()

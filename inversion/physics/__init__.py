@@ -1,0 +1,1 @@
+"""Built-in models, written with the public API."""

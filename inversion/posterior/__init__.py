@@ -1,0 +1,1 @@
+"""Uncertainty: the Laplace approximation and sampling."""

@@ -1,0 +1,1 @@
+"""Priors: each turns a function space and a few numbers into a penalty."""

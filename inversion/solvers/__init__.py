@@ -1,0 +1,1 @@
+"""Optimisation methods, one to a file, and the loop that drives them."""

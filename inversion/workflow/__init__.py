@@ -1,0 +1,1 @@
+"""A run from start to result: levels, weight search, checkpoints."""
