@@ -108,18 +108,14 @@ class Point:
     @cached_property
     def gradient(self) -> Array:
         """The gradient of the misfit and of the smooth penalties."""
-        return sum(
-            (p.gradient(self.x) for p in self.objective.penalties if p.is_smooth), self.misfit_gradient
-        )
+        return sum((p.gradient(self.x) for p in self.objective.penalties if p.is_smooth), self.misfit_gradient)
 
     @property
     def jacobian(self) -> Operator:
         """The derivative of `residual`."""
         objective = self.objective
         model = objective.model
-        plain = Map(
-            model.parameter.layout, model.data_layout, self.evaluation.jacobian, self.evaluation.adjoint
-        )
+        plain = Map(model.parameter.layout, model.data_layout, self.evaluation.jacobian, self.evaluation.adjoint)
         return objective.misfit.whiten @ plain @ objective.unknowns.synthesis
 
     def dense_adjoint(self) -> Array:

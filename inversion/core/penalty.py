@@ -119,9 +119,7 @@ class GroupNorm(Penalty):
         return np.sqrt(np.einsum("gi,gi->g", groups, groups) + self.smoothing)
 
     def value(self, x: Array) -> float:
-        return self.weight * float(
-            self.operator.range.dot(self.scales, self.lengths(self.groups(x)) ** self.power)
-        )
+        return self.weight * float(self.operator.range.dot(self.scales, self.lengths(self.groups(x)) ** self.power))
 
     def diffusivity(self, lengths: Array) -> Array:
         """Return the factor of each group in the gradient with respect to z."""
@@ -172,11 +170,7 @@ class GroupNorm(Penalty):
             low, high = np.zeros_like(norms), norms
             for _ in range(55):  # bisection on the monotone optimality condition
                 shrunk = (low + high) / 2
-                pull = (
-                    self.power
-                    * shrunk
-                    * np.maximum(shrunk**2 + self.smoothing, 1e-300) ** (self.power / 2 - 1)
-                )
+                pull = self.power * shrunk * np.maximum(shrunk**2 + self.smoothing, 1e-300) ** (self.power / 2 - 1)
                 above = shrunk + strength * pull > norms
                 low, high = np.where(above, low, shrunk), np.where(above, shrunk, high)
         return by_row(shrunk / np.maximum(norms, 1e-300), groups).ravel()

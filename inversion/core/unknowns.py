@@ -33,25 +33,19 @@ class Unknowns:
         layouts = [bases[n].synthesis.domain if n in bases else f.layout for n, f in fields.items()]
         self.layout = Layout.joined(layouts) if bases else parameter.layout
         picks = selections(self.layout, layouts)
-        self.parts = [
-            Part(n, f, bases.get(n), pick) for (n, f), pick in zip(fields.items(), picks, strict=True)
-        ]
+        self.parts = [Part(n, f, bases.get(n), pick) for (n, f), pick in zip(fields.items(), picks, strict=True)]
         self.synthesis: Operator = Identity(self.layout)
         self.mean: Array | float = 0.0
         if bases:
             maps = [p.basis.synthesis @ p.select if p.basis else p.select for p in self.parts]
             terms = [parameter.select[p.name].T @ m for p, m in zip(self.parts, maps, strict=True)]
             self.synthesis = maps[0] if len(maps) == 1 else Sum(self.layout, parameter.layout, terms)
-            self.mean = np.concatenate(
-                [p.basis.mean if p.basis else p.field.layout.zeros() for p in self.parts]
-            )
+            self.mean = np.concatenate([p.basis.mean if p.basis else p.field.layout.zeros() for p in self.parts])
 
     @cached_property
     def mass(self) -> Array:
         """Weights that make `sum(mass * x**2)` a norm that does not change with the mesh."""
-        return np.concatenate(
-            [np.ones(p.select.range.local_size) if p.basis else p.field.mass for p in self.parts]
-        )
+        return np.concatenate([np.ones(p.select.range.local_size) if p.basis else p.field.mass for p in self.parts])
 
     def parameter(self, x: Array) -> Array:
         """Return the `m` that `x` stands for."""
@@ -61,10 +55,7 @@ class Unknowns:
         """Return an `x` that stands for `m`, or for a field close to it."""
         values = self._parameter.split(m)
         return np.concatenate(
-            [
-                p.basis.analyse(values[p.name] - p.basis.mean) if p.basis else values[p.name]
-                for p in self.parts
-            ]
+            [p.basis.analyse(values[p.name] - p.basis.mean) if p.basis else values[p.name] for p in self.parts]
         )
 
     def direct(self, m: Array, fill: float) -> Array:

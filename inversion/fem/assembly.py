@@ -38,9 +38,7 @@ class MatrixAssembler:
     def __call__(self, slot: int = 0, *, add: bool = False) -> SparseMatrix:
         """Overwrite, or add to, the matrix that is kept in `slot`, and return it."""
         if slot not in self._matrices:
-            self._matrices[slot] = SparseMatrix(
-                dolfinx.fem.petsc.create_matrix(self._form), self.domain, self.range
-            )
+            self._matrices[slot] = SparseMatrix(dolfinx.fem.petsc.create_matrix(self._form), self.domain, self.range)
         elif not add:
             self._matrices[slot].mat.zeroEntries()
         matrix = self._matrices[slot]

@@ -37,9 +37,7 @@ def fix_quadrature(form: ufl.Form) -> ufl.Form:
     for integral in form.integrals():
         metadata = dict(integral.metadata())
         if "quadrature_degree" not in metadata:
-            metadata["quadrature_degree"] = estimate_total_polynomial_degree(
-                expand_derivatives(integral.integrand())
-            )
+            metadata["quadrature_degree"] = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
         integrals.append(integral.reconstruct(metadata=metadata))
     return ufl.Form(integrals)
 
@@ -74,10 +72,6 @@ def _own_cache(comm: MPI.Comm) -> Iterator[None]:
                     fcntl.flock(lock, fcntl.LOCK_EX)
                     names = {path.name for path in folder.iterdir()}
                     for name in names:
-                        if (
-                            name.startswith("libffcx")
-                            and name.endswith(".c")
-                            and f"{name}.cached" not in names
-                        ):
+                        if name.startswith("libffcx") and name.endswith(".c") and f"{name}.cached" not in names:
                             (folder / name).unlink()
         yield

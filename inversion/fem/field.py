@@ -26,9 +26,7 @@ class MeshField(Field):
         self.space, self.mesh = space, space.mesh
         self.dimension = self.mesh.topology.dim
         self.components = space.dofmap.index_map_bs
-        super().__init__(
-            Layout(self.mesh.comm, space.dofmap.index_map.size_local * self.components, self._keys)
-        )
+        super().__init__(Layout(self.mesh.comm, space.dofmap.index_map.size_local * self.components, self._keys))
 
     @property
     def is_cellwise(self) -> bool:

@@ -27,24 +27,18 @@ def scalar_subspaces(space: dolfinx.fem.FunctionSpace, component: Component) -> 
     """Return the scalar subspaces under `component`."""
     for index in () if component is None else np.atleast_1d(component):
         if not 0 <= index < space.num_sub_spaces:
-            raise InputError(
-                f"There is no component {component}: the space has {space.num_sub_spaces} parts."
-            )
+            raise InputError(f"There is no component {component}: the space has {space.num_sub_spaces} parts.")
         space = space.sub(int(index))
     if space.num_sub_spaces:
         return [leaf for i in range(space.num_sub_spaces) for leaf in scalar_subspaces(space, i)]
     if space.ufl_element().reference_value_shape:
-        raise InputError(
-            "Only Lagrange and DG functions can be evaluated at points. Observe Functionals instead."
-        )
+        raise InputError("Only Lagrange and DG functions can be evaluated at points. Observe Functionals instead.")
     return [space]
 
 
 def basis_values(field: MeshField, subspace: Any, cells: Array, reference: Array) -> tuple[Array, Array]:
     """Return the global numbers and the values of the basis functions, one row for each point in a cell."""
-    values = (
-        subspace.ufl_element().tabulate(0, reference)[0].reshape(len(cells), subspace.dofmap.list.shape[1])
-    )
+    values = subspace.ufl_element().tabulate(0, reference)[0].reshape(len(cells), subspace.dofmap.list.shape[1])
     return field.global_numbers[subspace.dofmap.list[cells]], values
 
 
@@ -99,9 +93,7 @@ def transfer(source: MeshField, target: MeshField) -> Operator:
     patches = []
     while layout.any(~found):  # two meshes approximate a curved boundary differently
         if len(patches) == 3:
-            raise InputError(
-                "The two meshes do not cover the same domain, so a field cannot move between them."
-            )
+            raise InputError("The two meshes do not cover the same domain, so a field cannot move between them.")
         missed = np.flatnonzero(~found)
         patch, reached = interpolation(source, points[missed], reach=reach * 4 ** len(patches))
         patches.append(((missed[:, None] * target.components + np.arange(target.components)).ravel(), patch))

@@ -39,9 +39,7 @@ class AtQuadrature(Operator):
         self._expression = compile_expression(self._flat(self._function), self._points, mesh.comm)
         self._dx = ufl.dx(mesh, metadata={"quadrature_degree": degree})
         self._flux = self._coefficient(self.group)
-        self._divergence = VectorAssembler(
-            ufl.inner(self._flux, self._flat(ufl.TestFunction(field.space))) * self._dx
-        )
+        self._divergence = VectorAssembler(ufl.inner(self._flux, self._flat(ufl.TestFunction(field.space))) * self._dx)
 
     def apply(self, x: Array) -> Array:
         return by_column(self._evaluate, x)
@@ -69,9 +67,7 @@ class AtQuadrature(Operator):
 
     def _evaluate(self, x: Array) -> Array:
         self._field.assign(self._function, x)
-        return (
-            self._expression.eval(self._field.mesh, self._cells).ravel() if len(self._cells) else np.zeros(0)
-        )
+        return self._expression.eval(self._field.mesh, self._cells).ravel() if len(self._cells) else np.zeros(0)
 
     def _integrate(self, y: Array) -> Array:
         self._fill(self._flux, y, self.group)

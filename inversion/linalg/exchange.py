@@ -42,9 +42,7 @@ def look_up(comm: MPI.Comm, wanted: Array, keys: Array, values: Array) -> tuple[
     Returns:
         The rows, zero where a key is missing, and whether each was found.
     """
-    offers, requests = (
-        Route(comm, (hash_keys(k) % np.uint64(comm.size)).astype(np.int64)) for k in (keys, wanted)
-    )
+    offers, requests = (Route(comm, (hash_keys(k) % np.uint64(comm.size)).astype(np.int64)) for k in (keys, wanted))
     keys, values, wanted = offers.send(keys), offers.send(values), requests.send(wanted)
     rows = np.zeros((len(wanted), *values.shape[1:]), dtype=values.dtype)
     found = np.zeros(len(wanted), dtype=bool)

@@ -56,9 +56,7 @@ class LinearSolver:
         diagonal = matrix.diagonal()
         # Rows may differ in scale by many orders, so each is compared with its own entries.
         skew = np.abs(image - matrix.T @ probe) > 1e-12 * (np.abs(diagonal) + np.abs(image))
-        size, asymmetric, not_positive = layout.reduce(
-            np.array([image.sum(), skew.sum(), np.sum(diagonal <= 0)])
-        )
+        size, asymmetric, not_positive = layout.reduce(np.array([image.sum(), skew.sum(), np.sum(diagonal <= 0)]))
         if not np.isfinite(size):
             raise SolveError(f"The {self._name} matrix has entries that are not finite.")
         self._symmetric, self._positive = not asymmetric, not not_positive
@@ -104,9 +102,7 @@ class LinearSolver:
     def _verified(self, b: Array) -> Array:
         x = self.solve(b)
         with np.errstate(all="ignore"):
-            error, size = self.matrix.domain.reduce(
-                np.array([np.sum((self.matrix @ x - b) ** 2), np.sum(b**2)])
-            )
+            error, size = self.matrix.domain.reduce(np.array([np.sum((self.matrix @ x - b) ** 2), np.sum(b**2)]))
         if not error <= 1e-8 * size:
             raise SolveError(f"The {self._name} matrix is singular. Check the boundary conditions.")
         return x
@@ -159,9 +155,7 @@ class LinearSolver:
         if definite and layout.comm.size == 1 and self._dimension < 3:
             return {"ksp_type": "preonly", **own}
         if definite and layout.size <= _REPLICATE_UP_TO and self._dimension < 3:
-            return {"ksp_type": "preonly", "pc_type": "redundant"} | {
-                f"redundant_{k}": v for k, v in own.items()
-            }
+            return {"ksp_type": "preonly", "pc_type": "redundant"} | {f"redundant_{k}": v for k, v in own.items()}
         options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if definite else "lu"}
         if PETSc.Sys.hasExternalPackage("mumps"):
             options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}

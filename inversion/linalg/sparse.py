@@ -31,18 +31,14 @@ class SparseMatrix(Operator):
         return cls(mat, domain, range)
 
     @classmethod
-    def from_entries(
-        cls, rows: Array, columns: Array, values: Array, domain: Layout, range: Layout
-    ) -> SparseMatrix:
+    def from_entries(cls, rows: Array, columns: Array, values: Array, domain: Layout, range: Layout) -> SparseMatrix:
         """Build from entries with global numbers. Any rank may give any entry, and repeated ones add up."""
         if domain.comm.size > 1:
             route = Route(domain.comm, np.searchsorted(range.offsets, rows, side="right") - 1)
             rows, columns = (route.send(index.astype(np.int64)) for index in (rows, columns))
             values = route.send(values.astype(float))
         shape = (range.local_size, domain.size)
-        return cls.from_rows(
-            scipy.sparse.coo_array((values, (rows - range.start, columns)), shape), domain, range
-        )
+        return cls.from_rows(scipy.sparse.coo_array((values, (rows - range.start, columns)), shape), domain, range)
 
     def apply(self, x: Array) -> Array:
         return by_column(lambda v: call_with_arrays(self.mat.mult, self._right, self._left, v), x)
@@ -82,9 +78,7 @@ def as_sparse(operator: Operator) -> SparseMatrix | None:
     layout = operator.domain
     blocks = operator.entries[:, None, None] if isinstance(operator, Diagonal) else operator.blocks
     count, size = blocks.shape[:2]
-    columns = (
-        layout.start + size * np.arange(count)[:, None, None] + np.arange(size) + np.zeros((size, 1), int)
-    )
+    columns = layout.start + size * np.arange(count)[:, None, None] + np.arange(size) + np.zeros((size, 1), int)
     rows = (blocks.ravel(), columns.ravel(), size * np.arange(count * size + 1))
     return SparseMatrix.from_rows(scipy.sparse.csr_array(rows, (count * size, layout.size)), layout, layout)
 
