@@ -1,0 +1,146 @@
+"""The Besov prior: a weighted sum of powers of wavelet coefficients.
+
+Sources: Lassas, Saksman and Siltanen, "Discretization-invariant Bayesian inversion and Besov space priors" (2009);
+Bui-Thanh and Ghattas, "A scalable algorithm for MAP estimators in Bayesian inverse problems with Besov priors"
+(2015). They use periodic wavelets on a uniform grid. Here the wavelets live on a dyadic grid over the bounding box
+of any mesh, and do not wrap around unless asked to.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from math import prod
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from inversion.core.parameter import Field
+from inversion.core.penalty import Basis, GroupNorm
+from inversion.core.prior import Prior
+from inversion.errors import InputError
+from inversion.linalg.layout import Array
+from inversion.linalg.operators import Identity, Map, Operator
+from inversion.linalg.random import uniform
+from inversion.priors.wavelets.averaging import averaging, grid_values
+from inversion.priors.wavelets.filters import low_pass
+from inversion.priors.wavelets.footprints import Footprints, equal_cells, on_mesh
+from inversion.priors.wavelets.transform import WaveletTransform
+from inversion.registry import register_prior
+
+DEFAULT_SMOOTHNESS = {1: 1.0, 2: 1.0, 3: 1.0}
+"""The default `s` in each dimension, chosen with benchmarks/besov_smoothness.py."""
+
+_DEEPEST = 30
+_ROUNDING = 1e-11  # of a field's largest value; the published filters have about twelve digits
+
+
+@register_prior("besov")
+@dataclass(frozen=True, eq=False)
+class Besov(Prior):
+    """`weight * sum |2**(j * (s + d/2 - d/p)) * w|**p` over the wavelet coefficients `w` of `m - mean`.
+
+    The wavelets are L2-orthonormal on the mesh's bounding box scaled to the unit cube of dimension d, and j is
+    their level. Choose it for fields that a few wavelets describe: with `p = 1` most coefficients are exactly
+    zero, and the answer does not change as the mesh is refined.
+
+    Args:
+        s: The smoothness. A larger one makes fine detail dearer. The default depends on the dimension.
+        p: The power, from 1 (sparse) to 2 (Gaussian).
+        wavelet: An orthogonal wavelet of PyWavelets, "beylkin", "vaidyanathan", or a low-pass filter.
+        level: The grid has `2**level` cells along the longest side of the box, and cells that are about square.
+            A list gives a level for each axis. The default follows the mesh.
+        periodic: Whether the wavelets wrap around the box.
+    """
+
+    _: KW_ONLY
+    s: float | None = None
+    p: float = 1
+    wavelet: str | Sequence[float] = "haar"
+    level: int | Sequence[int] | None = None
+    periodic: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.s is not None:
+            self.require("s", lambda s: abs(s) <= 10, "a number from -10 to 10")
+        self.require("p", lambda p: 1 <= p <= 2, "a number from 1 to 2")
+        low_pass(self.wavelet)
+        if self.level is not None and not all(
+            isinstance(j, Integral) and not isinstance(j, bool) and 0 <= int(j) <= _DEEPEST
+            for j in (self.level if isinstance(self.level, Sequence | np.ndarray) else [self.level])
+        ):
+            raise InputError(
+                f"Besov: level must be a whole number from 0 to {_DEEPEST}, or one for each axis, not {self.level!r}. "
+                "The grid has 2**level cells along an axis."
+            )
+        if not isinstance(self.periodic, bool | np.bool_):
+            raise InputError(f"Besov: periodic must be true or false, not {self.periodic!r}.")
+
+    def penalty(self, field: Field) -> GroupNorm:
+        layout = field.layout
+        boxes = equal_cells(layout) if field.space is None else on_mesh(field)  # type: ignore[arg-type]
+        by_axis = self._depths(boxes, layout.size)
+        axes = np.argsort(-by_axis, kind="stable")
+        depths, d = by_axis[axes].tolist(), len(axes)
+        transform = WaveletTransform(layout.comm, depths, low_pass(self.wavelet), self.periodic)
+        average: Operator = Identity(layout)
+        if field.space is not None or not np.array_equal(transform.range.offsets, layout.offsets):
+            average = averaging(transform.range, depths, layout, boxes.centres[axes], boxes.widths[axes])
+        product, levels = average @ transform, transform.levels
+
+        def analyse(m: Array) -> Array:
+            w = transform.analyse(grid_values(average, depths, m))
+            halvings = sum(np.maximum(np.arange(-1, depths[0]) - depths[0] + depth, 0) for depth in depths)
+            heights = np.abs(w) * (2 ** (halvings / 2))[levels + 1]
+            return np.where(heights <= _ROUNDING * layout.max(np.abs(m)), 0.0, w)
+
+        s = DEFAULT_SMOOTHNESS[d] if self.s is None else self.s
+        by_level = 2 ** (np.maximum(np.arange(-1, depths[0]), 0) * (s + d / 2 - d / self.p) * self.p)
+        synthesis = Map(transform.domain, layout, product.apply, product.transpose)
+        basis = Basis(synthesis, field.values(self.mean, "mean of the Besov prior"), analyse, levels)
+        return GroupNorm(operator=Identity(transform.domain), scales=by_level[levels + 1], power=self.p, basis=basis)
+
+    def sample(self, seed: int = 0) -> Any:
+        """Draw a field from the density `exp(-penalty)`. A seed gives the same field on any number of ranks."""
+        from inversion.fem.field import as_field
+
+        if self.space is None:
+            raise InputError("Besov: a sample needs a function space. Write Besov(space, ...).sample().")
+        if isinstance(self.weight, str):
+            raise InputError(f"Besov: a sample needs a number for the weight, not {self.weight!r}.")
+        field = as_field(self.space)
+        penalty = self.penalty(field)
+        assert penalty.basis is not None
+        u = 2 * uniform(penalty.operator.domain, seed) - 1
+        energies = -np.log1p(-np.abs(u)) if self.p == 1 else gammaincinv(1 / self.p, np.abs(u))
+        w = np.sign(u) * (energies / (self.weight * penalty.scales)) ** (1 / self.p)
+        return field.wrap(penalty.basis.mean + penalty.basis.synthesis @ w, "sample")
+
+    def _depths(self, boxes: Footprints, unknowns: int) -> Array:
+        """Return the level of each axis."""
+        if self.level is None:
+            wanted = np.log2(boxes.resolution)
+            depths = _in_proportion(int(np.ceil(wanted.max() - 0.05)), wanted)
+            while 2.0 ** depths.sum() > 32 * unknowns:  # a strongly graded mesh, or one that fills little of its box
+                depths = np.maximum(depths - 1, 0)
+            return depths
+        depths = np.array(self.level)
+        if depths.ndim == 0:
+            depths = _in_proportion(int(depths), np.log2(boxes.sides))
+        if len(depths) != len(boxes.sides):
+            raise InputError(f"Besov: level has {len(depths)} entries, but the mesh has {len(boxes.sides)} axes.")
+        cells = prod(2 ** int(depth) for depth in depths)
+        if cells > max(2**24, 64 * unknowns):
+            raise InputError(
+                f"Besov: level {self.level} makes a grid of {cells:.3g} cells for only {unknowns} unknowns. "
+                "The grid has 2**level cells along an axis. Lower the level, or leave it out to follow the mesh."
+            )
+        return depths
+
+
+def _in_proportion(deepest: int, logarithms: Array) -> Array:
+    """Return levels up to `deepest` that differ by about as much as `logarithms` do."""
+    return np.maximum(deepest - np.floor(logarithms.max() - logarithms + 0.499).astype(int), 0)
