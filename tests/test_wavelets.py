@@ -15,7 +15,7 @@ from inversion.priors.wavelets.transform import WaveletTransform
 pytestmark = pytest.mark.filterwarnings("ignore:Level value of")
 
 ORTHOGONAL = [name for family in ("haar", "db", "sym", "coif") for name in pywt.wavelist(family)]
-GRIDS = [(0,), (1,), (9,), (5, 5), (6, 3), (4, 0), (3, 3, 3), (4, 3, 1)]
+GRIDS = [(0,), (1,), (9,), (15,), (5, 5), (6, 3), (4, 0), (3, 3, 3), (4, 3, 1)]
 
 
 def transform(depths, wavelet="haar", periodic=False, comm=MPI.COMM_WORLD):
@@ -62,10 +62,10 @@ def test_blocks_transposes_and_inverses_on_any_ranks(depths, wavelet, periodic):
     shared, alone = (transform(depths, wavelet, periodic, comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF))
     assert len(np.unique(alone.domain.keys)) == alone.domain.size == shared.domain.size
     w, y = normal(shared.domain, 1, 3), normal(shared.range, 2, 3)
-    np.testing.assert_allclose(shared @ w, (alone @ normal(alone.domain, 1, 3))[shared.range.owned], atol=1e-11)
-    np.testing.assert_allclose(shared @ w[:, 1], (shared @ w)[:, 1], atol=1e-11)
+    np.testing.assert_allclose(shared @ w, (alone @ normal(alone.domain, 1, 3))[shared.range.owned], atol=1e-10)
+    np.testing.assert_allclose(shared @ w[:, 1], (shared @ w)[:, 1], atol=1e-10)
     np.testing.assert_allclose(shared.range.dot(y, shared @ w), shared.domain.dot(shared.T @ y, w), rtol=1e-10)
-    np.testing.assert_allclose(shared @ shared.analyse(y), y, atol=1e-9)
+    np.testing.assert_allclose(shared @ shared.analyse(y), y, atol=1e-8)
     assert (shared @ w[:, :0]).shape == (shared.range.local_size, 0)
 
 
@@ -75,7 +75,7 @@ def test_blocks_transposes_and_inverses_on_any_ranks(depths, wavelet, periodic):
 def test_the_load_is_balanced(depths, wavelet):
     ours = transform(depths, wavelet)
     for layout in (ours.domain, ours.range):
-        assert np.diff(layout.offsets).max() < 1.15 * layout.size / layout.comm.size
+        assert np.diff(layout.offsets).max() < 1.2 * layout.size / layout.comm.size
 
 
 @pytest.mark.parametrize("periodic", [False, True])

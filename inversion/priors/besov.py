@@ -93,7 +93,7 @@ class Besov(Prior):
 
         def analyse(m: Array) -> Array:
             w = transform.analyse(grid_values(average, depths, m))
-            halvings = sum(np.maximum(np.arange(-1, depths[0]) - depths[0] + depth, 0) for depth in depths)
+            halvings = np.maximum(np.arange(-1, depths[0])[:, None] - depths[0] + depths, 0).sum(axis=1)
             heights = np.abs(w) * (2 ** (halvings / 2))[levels + 1]
             return np.where(heights <= _ROUNDING * layout.max(np.abs(m)), 0.0, w)
 
@@ -133,7 +133,7 @@ class Besov(Prior):
         if len(depths) != len(boxes.sides):
             raise InputError(f"Besov: level has {len(depths)} entries, but the mesh has {len(boxes.sides)} axes.")
         cells = prod(2 ** int(depth) for depth in depths)
-        if cells > max(2**24, 64 * unknowns):
+        if cells > max(2**22, 64 * unknowns):
             raise InputError(
                 f"Besov: level {self.level} makes a grid of {cells:.3g} cells for only {unknowns} unknowns. "
                 "The grid has 2**level cells along an axis. Lower the level, or leave it out to follow the mesh."

@@ -23,7 +23,7 @@ def averaging(grid: Layout, depths: Sequence[int], field: Layout, centres: Array
     """Return the operator that gives each unknown the exact mean of the grid function over its box."""
     ends = [_ends(*along) for along in zip(centres, widths, depths, strict=True)]
     counts = np.prod([np.ceil(high) - np.floor(low) for low, high in ends], axis=0).astype(np.int64)
-    index = np.int32 if max(counts.sum(), grid.size) < 2**31 else np.int64
+    index = np.int32 if max(int(counts.sum()), grid.size) < 2**31 else np.int64
     starts = np.concatenate([[0], np.cumsum(counts)]).astype(index)
     columns, values = np.empty(starts[-1], dtype=index), np.empty(starts[-1])
     for a, b in pairwise([*np.unique(np.searchsorted(starts, np.arange(0, starts[-1], _CHUNK))), len(counts)]):
@@ -96,7 +96,7 @@ def _overlaps(ends: list[tuple[Array, Array]], depths: Sequence[int]) -> tuple[A
         first = low.astype(np.int64)[boxes]
         counts = np.ceil(high).astype(np.int64)[boxes] - first
         cells = np.arange(counts.sum()) + np.repeat(first + counts - np.cumsum(counts), counts)
-        boxes, columns, values = (np.repeat(each, counts) for each in (boxes, columns, values))
+        boxes, columns, values = boxes.repeat(counts), columns.repeat(counts), values.repeat(counts)
         a, b = low[boxes], high[boxes]
         values *= (np.minimum(b, cells + 1) - np.maximum(a, cells)) / (b - a)
         columns = (columns << depth) + cells

@@ -12,6 +12,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from math import prod
 
 from mpi4py import MPI
@@ -20,11 +21,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from inversion.linalg.layout import Array, Layout, hash_keys
-from inversion.linalg.operators import Action, Operator
+from inversion.linalg.operators import Action, Operator, by_column
 from inversion.priors.wavelets.filters import high_pass
 from inversion.priors.wavelets.halo import HaloMatrix
 
 _TINY = 128  # rank 0 holds the whole of a level with fewer averages than this
+_LONG = 8192  # Haar is faster column by column, which stays in the cache, from this many entries a rank
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,27 @@ class _Averages:
         if prod(map(len, spans)) < _TINY:
             cuts[1:] = count
         return _Averages(tuple(max(depth - 1, 0) for depth in self.depths), spans, cuts)
+
+
+class _Pairs:
+    """The Haar step where no pair of cells is split between ranks. It stores nothing, and is the fastest."""
+
+    def __init__(self, low: Array) -> None:
+        self._matrix = np.array([low, high_pass(low)])
+
+    def apply(self, bands: Array) -> Array:
+        pairs = len(bands) // 2
+        if bands.size == len(bands):
+            return np.dot(bands.reshape(2, pairs).T, self._matrix).reshape(bands.shape)
+        return (self._matrix.T @ bands.reshape(2, pairs, bands.shape[1]).swapaxes(0, 1)).reshape(bands.shape)
+
+    def transpose(self, x: Array) -> Array:
+        pairs = len(x) // 2
+        if x.size == len(x):
+            return np.dot(self._matrix, x.reshape(pairs, 2).T).reshape(x.shape)
+        bands = np.empty((2, pairs, x.shape[1]))
+        np.matmul(self._matrix, x.reshape(pairs, 2, x.shape[1]), out=bands.swapaxes(0, 1))
+        return bands.reshape(x.shape)
 
 
 class _Level:
@@ -103,7 +126,9 @@ class _Level:
             return self.transposes
         return [self._analysis(axis).apply for axis in range(self.axes)]
 
-    def _synthesis(self, axis: int) -> HaloMatrix:
+    def _synthesis(self, axis: int) -> HaloMatrix | _Pairs:
+        if len(self.low) == 2 and (axis > 0 or np.array_equal(2 * self.coarse.cuts, self.fine.cuts)):
+            return _Pairs(self.low)
         half, span, rows = len(self.low) // 2, self.coarse.spans[axis], self.fine.owned(self.comm.rank)[axis]
         comm, cuts = self._ranks(axis, self.coarse)
         i = np.arange(rows.start, rows.stop, dtype=np.int32) + (half - 1 if self.periodic else 0)  # as PyWavelets
@@ -150,11 +175,12 @@ class WaveletTransform(Operator):
         for _ in range(depths[0]):
             pyramid.insert(0, pyramid[0].coarser(len(low), periodic))
         self._coarsest = pyramid[0].owned(comm.rank)
-        self._steps = [_Level(comm, *pyramid[j : j + 2], low, periodic) for j in range(depths[0])]
+        self._steps = [_Level(comm, coarse, fine, low, periodic) for coarse, fine in pairwise(pyramid)]
         self._counts = [prod(map(len, self._coarsest)), *(step.details for step in self._steps)]
         ends = np.cumsum(self._counts).tolist()
         self._parts = [slice(end - count, end) for end, count in zip(ends, self._counts, strict=True)]
         self._scale = 2 ** (sum(depths) / 2)
+        self._singly = len(low) == 2 and 2 ** sum(depths) >= _LONG * comm.size
         self.domain = Layout(comm, ends[-1], self._keys)
         self.range = Layout(comm, prod(map(len, pyramid[-1].owned(comm.rank))))
 
@@ -164,6 +190,8 @@ class WaveletTransform(Operator):
         return np.repeat(np.arange(-1, len(self._steps)), self._counts)
 
     def apply(self, x: Array) -> Array:
+        if self._singly and x.ndim == 2 and x.shape[1]:
+            return by_column(self.apply, x)
         w = np.multiply(x, self._scale, order="C")
         averages = w[self._parts[0]]
         for step, part in zip(self._steps, self._parts[1:], strict=True):
@@ -171,6 +199,8 @@ class WaveletTransform(Operator):
         return averages
 
     def transpose(self, y: Array) -> Array:
+        if self._singly and y.ndim == 2 and y.shape[1]:
+            return by_column(self.transpose, y)
         return self._decompose(y, [step.transposes for step in self._steps], self._scale)
 
     def analyse(self, values: Array) -> Array:
