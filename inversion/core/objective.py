@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class Objective:
         penalties: Each a function of the whole of `x`.
         lower: The bound on the parameter `m`, minus infinity where there is none. It is a bound on `x` as well
             unless `bounds_are_indirect`. Likewise `upper`.
+        recycled: What one solve leaves behind to speed up the next, such as a Jacobian. No result depends on it.
     """
 
     model: Model
@@ -35,6 +37,7 @@ class Objective:
     penalties: Sequence[Penalty]
     lower: Array
     upper: Array
+    recycled: dict[str, Any] = field(default_factory=dict)
 
     @property
     def layout(self) -> Layout:

@@ -38,7 +38,7 @@ class Operator(ABC):
     @property
     def T(self) -> Operator:
         """The transpose."""
-        return Map(self.range, self.domain, self.transpose, self.apply)
+        return self if isinstance(self, Identity) else Map(self.range, self.domain, self.transpose, self.apply)
 
     @overload
     def __matmul__(self, other: Operator) -> Operator: ...
@@ -203,6 +203,14 @@ def selections(whole: Layout, parts: Sequence[Layout]) -> list[Operator]:
         return [Identity(whole)]
     ends = np.cumsum([part.local_size for part in parts])
     return [Selection(whole, p, slice(e - p.local_size, e)) for p, e in zip(parts, ends, strict=True)]
+
+
+def stack(operators: Sequence[Operator]) -> Operator:
+    """Return the operator whose image joins those of `operators`."""
+    ranges = [operator.range for operator in operators]
+    whole = Layout.joined(ranges)
+    picks = selections(whole, ranges)
+    return Sum(operators[0].domain, whole, [pick.T @ op for pick, op in zip(picks, operators, strict=True)])
 
 
 def by_column(action: Action, x: Array) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -67,10 +69,8 @@ def as_sparse(operator: Operator) -> SparseMatrix | None:
     """Return a square operator as a sparse matrix, or None if its entries are not known."""
     if isinstance(operator, SparseMatrix):
         return operator
-    if isinstance(operator, Scaled) and (inner := as_sparse(operator.inner)):
-        scaled = SparseMatrix(inner.mat.copy(), inner.domain, inner.range)
-        scaled.mat.scale(operator.factor)
-        return scaled
+    if isinstance(operator, Scaled):
+        return add_up([operator]) if is_explicit(operator) else None
     if isinstance(operator, Identity):
         operator = Diagonal(operator.domain, 1.0)
     if not isinstance(operator, Diagonal | BlockDiagonal):
@@ -81,6 +81,30 @@ def as_sparse(operator: Operator) -> SparseMatrix | None:
     columns = layout.start + size * np.arange(count)[:, None, None] + np.arange(size) + np.zeros((size, 1), int)
     rows = (blocks.ravel(), columns.ravel(), size * np.arange(count * size + 1))
     return SparseMatrix.from_rows(scipy.sparse.csr_array(rows, (count * size, layout.size)), layout, layout)
+
+
+def is_explicit(operator: Operator) -> bool:
+    """Say whether `as_sparse` knows the entries."""
+    if isinstance(operator, Scaled):
+        return is_explicit(operator.inner)
+    return isinstance(operator, SparseMatrix | Identity | Diagonal | BlockDiagonal)
+
+
+def add_up(terms: Sequence[Operator], into: SparseMatrix | None = None) -> SparseMatrix:
+    """Return the sum of explicit operators, written `into` an earlier sum of terms with the same sparsity."""
+    layout = terms[0].domain
+    total = into or as_sparse(Diagonal(layout, 0.0))
+    assert total
+    total.mat.zeroEntries()
+    patterns = PETSc.Mat.Structure
+    for term in terms:
+        factor, inner = (term.factor, term.inner) if isinstance(term, Scaled) else (1.0, term)
+        matrix = as_sparse(inner)
+        assert matrix
+        total.mat.axpy(
+            factor, matrix.mat, patterns.SUBSET_NONZERO_PATTERN if into else patterns.DIFFERENT_NONZERO_PATTERN
+        )
+    return total
 
 
 def call_with_arrays(method: PETSc.Mat.mult, source: PETSc.Vec, target: PETSc.Vec, x: Array) -> Array:

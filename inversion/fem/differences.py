@@ -1,0 +1,56 @@
+"""Differences between neighbouring unknowns, for fields that have no gradient."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse
+import ufl
+
+from inversion.core.parameter import Field
+from inversion.errors import InputError
+from inversion.fem.assembly import MatrixAssembler
+from inversion.fem.field import MeshField
+from inversion.linalg.exchange import look_up
+from inversion.linalg.layout import Array, Layout, hash_keys
+from inversion.linalg.sparse import SparseMatrix
+
+
+def jumps(field: Field) -> tuple[SparseMatrix, Array]:
+    """Return the jumps of a cell-wise constant field across interior facets, and the facets' areas.
+
+    For a field without a mesh: the differences of consecutive entries, and ones.
+    """
+    layout = field.layout
+    if not isinstance(field, MeshField):
+        first = np.arange(layout.owned.start, min(layout.owned.stop, layout.size - 1))
+        return differences(layout, first, first + 1), np.ones(len(first))
+    mesh = field.mesh
+    if layout.comm.size > 1 and not layout.any(mesh.topology.index_map(field.dimension).num_ghosts > 0):
+        if layout.comm.allreduce(layout.local_size > 0) > 1:
+            raise InputError(
+                "This prior needs the cells across partition cuts. Create the mesh with "
+                "ghost_mode=dolfinx.mesh.GhostMode.shared_facet, or read it with inversion.read_mesh."
+            )
+    u, v = ufl.TrialFunction(field.space), ufl.TestFunction(field.space)
+    first, second, areas = neighbours(
+        MatrixAssembler(ufl.inner(u("+"), v("-")) * ufl.dS + ufl.inner(u("-"), v("+")) * ufl.dS)()
+    )
+    return differences(layout, first, second), areas
+
+
+def neighbours(matrix: SparseMatrix) -> tuple[Array, Array, Array]:
+    """Return the global rows, columns and values of this rank's non-zero entries above the diagonal."""
+    entries = matrix.rows().tocoo()
+    rows = entries.row.astype(np.int64) + matrix.range.start
+    above = (entries.col > rows) & (entries.data != 0)
+    return rows[above], entries.col[above].astype(np.int64), entries.data[above]
+
+
+def differences(layout: Layout, first: Array, second: Array) -> SparseMatrix:
+    """Return the matrix of `x[second] - x[first]` for global numbers, with signs that no partition changes."""
+    numbers = np.arange(layout.owned.start, layout.owned.stop)
+    a, b = (look_up(layout.comm, index, numbers, layout.keys)[0] for index in (first, second))
+    sign = np.where(a < b, 1.0, -1.0)
+    pairs = Layout(layout.comm, len(first), lambda: hash_keys(np.minimum(a, b), np.maximum(a, b)))
+    rows = (np.column_stack([-sign, sign]).ravel(), np.column_stack([first, second]).ravel(), 2 * np.arange(len(a) + 1))
+    return SparseMatrix.from_rows(scipy.sparse.csr_array(rows, (len(a), layout.size)), layout, pairs)

@@ -1,0 +1,87 @@
+"""The parameter as coefficients of a UFL form, and derivatives of forms with respect to it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from inversion.core.parameter import Scalar
+from inversion.errors import InputError
+from inversion.fem.assembly import MatrixAssembler
+from inversion.fem.compile import differentiate
+from inversion.fem.field import as_mesh_field, as_parameter
+from inversion.linalg.layout import Array, Layout
+from inversion.linalg.operators import Map, Operator, Sum
+
+
+class Coefficients:
+    """One DOLFINx function for each field. A scalar is a cell-wise constant function with a single value.
+
+    Attributes:
+        symbol: What the user's residual gets as `m`: a function, or a dictionary of them.
+        lifts: For each function, the operator from `m` to its entries.
+    """
+
+    def __init__(self, spaces: Any, mesh: dolfinx.mesh.Mesh) -> None:
+        self.parameter = as_parameter(spaces, mesh.comm)
+        self.functions: list[dolfinx.fem.Function] = []
+        self.lifts: list[Operator] = []
+        for name, field in self.parameter.fields.items():
+            space, lift = field.space, self.parameter.select[name]
+            if isinstance(field, Scalar):
+                space = dolfinx.fem.functionspace(mesh, ("DG", 0))
+                lift = _broadcast(field.layout, as_mesh_field(space).layout) @ lift
+            elif space is None or space.mesh is not mesh:
+                raise InputError(f"The {name} must be a function space on the state's mesh, or inversion.Scalar().")
+            self.functions.append(dolfinx.fem.Function(space, name=name))
+            self.lifts.append(lift)
+        by_name = dict(zip(self.parameter.fields, self.functions, strict=True))
+        self.symbol = by_name if self.parameter.named else self.functions[0]
+
+    def assign(self, m: Array) -> None:
+        """Make the forms see `m`."""
+        for function, lift in zip(self.functions, self.lifts, strict=True):
+            as_mesh_field(function.function_space).assign(function, lift @ m)
+
+    def appear_in(self, form: ufl.Form) -> bool:
+        """Say whether a form depends on the parameter."""
+        return not form.empty() and any(function in form.coefficients() for function in self.functions)
+
+
+class FirstDerivative:
+    """The derivative of a linear form with respect to the parameter: an operator from `m` to `layout`."""
+
+    def __init__(self, form: ufl.Form, coefficients: Coefficients, layout: Layout) -> None:
+        self._domain, self._range = coefficients.parameter.layout, layout
+        blocks = [differentiate(form, function) for function in coefficients.functions]
+        pairs = zip(blocks, coefficients.lifts, strict=True)
+        self._blocks = [(MatrixAssembler(block), lift) for block, lift in pairs if not block.empty()]
+
+    def __call__(self, slot: int = 0, *, add: bool = False) -> Operator:
+        """Assemble, as `MatrixAssembler` does."""
+        return Sum(self._domain, self._range, [block(slot, add=add) @ lift for block, lift in self._blocks])
+
+
+class SecondDerivative:
+    """The second derivative of a functional with respect to the parameter."""
+
+    def __init__(self, functional: ufl.Form, coefficients: Coefficients) -> None:
+        self._layout = coefficients.parameter.layout
+        self._rows = [
+            (lift, FirstDerivative(differentiate(functional, function), coefficients, lift.range))
+            for function, lift in zip(coefficients.functions, coefficients.lifts, strict=True)
+        ]
+
+    def __call__(self, slot: int = 0, *, add: bool = False) -> Operator:
+        """Assemble, as `MatrixAssembler` does."""
+        return Sum(self._layout, self._layout, [lift.T @ row(slot, add=add) for lift, row in self._rows])
+
+
+def _broadcast(scalar: Layout, cells: Layout) -> Operator:
+    def spread(x: Array, source: Layout, target: Layout) -> Array:
+        return np.ones((target.local_size,) + (1,) * (x.ndim - 1)) * source.reduce(x.sum(axis=0))
+
+    return Map(scalar, cells, lambda x: spread(x, scalar, cells), lambda y: spread(y, cells, scalar))

@@ -1,0 +1,170 @@
+"""What is measured of a state: point values, a field over a region, or linear functionals."""
+
+from __future__ import annotations
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+import ufl
+
+from inversion.core.measurements import Measurements
+from inversion.errors import InputError
+from inversion.fem.assembly import VectorAssembler
+from inversion.fem.compile import differentiate, fix_quadrature
+from inversion.fem.field import MeshField
+from inversion.fem.geometry import bounding_box, cell_midpoints, owned_cells, quadrature_weights
+from inversion.fem.interpolation import Component, basis_values, interpolation, scalar_subspaces
+from inversion.forward.coefficients import Coefficients
+from inversion.linalg.layout import Array, Layout
+from inversion.linalg.operators import Operator, Replicate, Sum
+from inversion.linalg.sparse import SparseMatrix
+from inversion.parallel import together
+
+
+class Observation(ABC):
+    """A linear map from the state to data. Its transpose serves as a set of sources."""
+
+    sensors: Array | None = None
+
+    @abstractmethod
+    def operator(self, field: MeshField) -> Operator:
+        """Return the map on the state's space."""
+
+
+class Points(Observation):
+    """The state's values at points, in their order.
+
+    Args:
+        points: Coordinates, one point to a row; or measurements, whose file and rows then appear in messages.
+        component: The subspace of a vector or mixed state: an index, or a tuple of them for nested spaces.
+            If that is not scalar, each point gives one value for each component.
+    """
+
+    def __init__(self, points: Any, *, component: Component = None) -> None:
+        self._where = points.where if isinstance(points, Measurements) else lambda i: f"The points, row {i + 1}"
+        coordinates = points.points if isinstance(points, Measurements) else points
+        if coordinates is None or np.size(coordinates) == 0:
+            raise InputError("There are no sensor positions. Give the measurements the columns x, y and z.")
+        self._points = np.asarray(coordinates, dtype=float).reshape(len(coordinates), -1)
+        self.sensors, self._component = self._points, component
+
+    def operator(self, field: MeshField) -> Operator:
+        mesh, points = field.mesh, self._points
+        dimension = mesh.geometry.dim
+        if points.shape[1] < dimension or np.any(points[:, dimension:]):
+            raise InputError(
+                f"{self._where(0)}: the points have {points.shape[1]} coordinates, but the mesh has {dimension}."
+            )
+        shares = Layout.even(mesh.comm, len(points))
+        matrix, found = interpolation(field, points[shares.owned, :dimension], self._component)
+        lost = np.flatnonzero(~shares.gather(found))
+        if len(lost):
+            spans = " x ".join(f"[{a:.10g}, {b:.10g}]" for a, b in zip(*bounding_box(mesh), strict=True))
+            more = f" So do {len(lost) - 1} more." if len(lost) > 1 else ""
+            raise InputError(
+                f"{self._where(lost[0])}: the point ({', '.join(f'{c:.10g}' for c in points[lost[0]])}) lies outside "
+                f"the mesh, which spans {spans}.{more} Move or remove it, and check the units."
+            )
+        self.sensors = np.repeat(points[:, :dimension], matrix.range.size // len(points), axis=0)
+        return Replicate(matrix.range) @ matrix
+
+
+class Region(Observation):
+    """The state over a region. The measurement is a function `d`; the misfit integrates `|u - d|**2 / (2 sigma**2)`.
+
+    Args:
+        cells: Local cell indices, or a callable of the coordinates that is true at the cells' midpoints.
+            The default is the whole mesh.
+        component: As for `Points`.
+    """
+
+    def __init__(self, cells: Array | Callable[[Array], Array] | None = None, *, component: Component = None) -> None:
+        self._cells, self._component = cells, component
+
+    def operator(self, field: MeshField) -> Operator:
+        mesh = field.mesh
+        cells = np.arange(owned_cells(mesh))
+        with together(mesh.comm):
+            if callable(self._cells):
+                midpoints = np.zeros((3, len(cells)))
+                midpoints[: mesh.geometry.dim] = cell_midpoints(mesh).T
+                cells = cells[np.asarray(self._cells(midpoints), dtype=bool)]
+            elif self._cells is not None:
+                cells = np.intersect1d(cells, self._cells)
+        blocks = []
+        for subspace in scalar_subspaces(field.space, self._component):
+            points, weights = quadrature_weights(mesh, 2 * subspace.ufl_element().embedded_superdegree)
+            columns, values = basis_values(
+                field, subspace, np.repeat(cells, len(points)), np.tile(points, (len(cells), 1))
+            )
+            values = values * np.sqrt(weights[cells]).reshape(-1, 1)
+            rows = (values.ravel(), columns.ravel(), columns.shape[1] * np.arange(len(columns) + 1))
+            blocks.append(scipy.sparse.csr_array(rows, (len(columns), field.layout.size)))
+        matrix = scipy.sparse.vstack(blocks)
+        layout = Layout(mesh.comm, matrix.shape[0])
+        if layout.size == 0:
+            raise InputError("The observed region holds no cells. Check its definition against the mesh.")
+        return SparseMatrix.from_rows(matrix, field.layout, layout)
+
+
+class Functionals(Observation):
+    """Integrals that are linear in the state, such as an electrode's mean potential or a boundary flux.
+
+    Args:
+        forms: Returns the list of integrals, given the state `u`, or `u` and the parameter `m`.
+
+    Example:
+        `Functionals(lambda u, m: [ufl.exp(m) * ufl.dot(ufl.grad(u), n) * ds(tag) for tag in (1, 2)])`
+    """
+
+    def __init__(self, forms: Callable[..., Sequence[ufl.Form]]) -> None:
+        self.forms = forms
+        arguments = inspect.signature(forms).parameters.values()
+        self.uses_parameter = sum(argument.default is argument.empty for argument in arguments) > 1
+
+    def operator(self, field: MeshField) -> Operator:
+        if self.uses_parameter:
+            raise InputError("Only the observations of a SteadyPDE may depend on the parameter.")
+        return CombinedFunctionals(self, dolfinx.fem.Function(field.space)).state_derivative()
+
+
+class CombinedFunctionals:
+    """Functionals as the one form `sum(weights[i] * functional[i])`, which is compiled once for all of them."""
+
+    def __init__(self, functionals: Functionals, u: dolfinx.fem.Function, m: Coefficients | None = None) -> None:
+        forms = functionals.forms(u, m.symbol) if m else functionals.forms(u)
+        forms = [forms] if isinstance(forms, ufl.Form) else list(forms)
+        mesh = u.function_space.mesh
+        self.weights = dolfinx.fem.Constant(mesh, np.zeros(len(forms)))
+        self.form = fix_quadrature(sum((self.weights[i] * form for i, form in enumerate(forms)), ufl.Form([])))
+        slope = differentiate(self.form, u)
+        if slope.empty() or u in slope.coefficients():
+            raise InputError("Functionals must be integrals that are linear in the state.")
+        self._by_state = VectorAssembler(slope)
+        self._replicate = Replicate(Layout.even(mesh.comm, len(forms)))
+        self.layout = self._replicate.range
+        pairs = [(differentiate(self.form, f), lift) for f, lift in zip(m.functions, m.lifts, strict=True)] if m else []
+        self._by_parameter = [(VectorAssembler(form), lift) for form, lift in pairs if not form.empty()]
+
+    def state_derivative(self) -> Operator:
+        """Return the map from state to data, at the present parameter."""
+        return self._rows(self._by_state)
+
+    def parameter_derivative(self, layout: Layout) -> Operator:
+        """Return the derivative of the data with respect to the parameter, at the present state."""
+        return Sum(layout, self.layout, [self._rows(assemble) @ lift for assemble, lift in self._by_parameter])
+
+    def _rows(self, assemble: VectorAssembler) -> Operator:
+        layout, entries = assemble.field.layout, []
+        for row, unit in enumerate(np.eye(self.layout.size)):
+            self.weights.value[:] = unit
+            values = assemble()
+            used = np.flatnonzero(values)
+            entries.append((np.full(len(used), row), layout.start + used, values[used]))
+        rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+        return self._replicate @ SparseMatrix.from_entries(rows, columns, values, layout, self._replicate.domain)

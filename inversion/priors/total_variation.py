@@ -1,0 +1,59 @@
+"""The total-variation prior."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+
+import ufl
+
+from inversion.core.parameter import Field
+from inversion.core.penalty import GroupNorm
+from inversion.core.prior import Prior
+from inversion.errors import InputError
+from inversion.fem.differences import jumps
+from inversion.fem.field import MeshField
+from inversion.fem.quadrature import AtQuadrature
+from inversion.linalg.operators import Operator
+from inversion.registry import register_prior
+
+
+@register_prior("tv")
+@dataclass(frozen=True, eq=False)
+class TotalVariation(Prior):
+    """The penalty `weight * integral(sqrt(|grad m|**2 + smoothing))`, which allows sharp edges of any shape.
+
+    For a cell-wise constant field it is the sum of `area * sqrt(jump**2 + smoothing)` over interior facets, which
+    tends to that function's true total variation; without a mesh, the same over consecutive entries.
+
+    Args:
+        smoothing: Rounds off the kink at zero, in the units of `|grad m|**2` or `jump**2`. With zero, the exact
+            total variation is minimised by the split Bregman method.
+    """
+
+    _: KW_ONLY
+    smoothing: float = 1e-3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require("smoothing", lambda smoothing: smoothing >= 0, "zero or positive")
+
+    def penalty(self, field: Field) -> GroupNorm:
+        operator: Operator
+        if isinstance(field, MeshField) and not field.is_cellwise:
+            element = field.space.ufl_element()
+            if element.discontinuous:
+                raise InputError("TotalVariation needs a continuous or a cell-wise constant parameter.")
+            degree = element.embedded_superdegree
+            operator = AtQuadrature(
+                field,
+                ufl.grad,
+                1
+                if degree == 1 and field.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+                else 2 * element.degree,
+            )
+            scales, group = operator.weights, operator.group
+        else:
+            (operator, scales), group = jumps(field), 1
+        mean = field.values(self.mean, "prior's mean")
+        offset = -(operator @ mean) if field.layout.max(mean) > field.layout.min(mean) else 0.0
+        return GroupNorm(operator=operator, offset=offset, scales=scales, group=group, smoothing=self.smoothing)

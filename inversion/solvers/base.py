@@ -1,0 +1,125 @@
+"""What a solver is: frozen settings, and a way to produce one state after another."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any, ClassVar, Literal, NamedTuple
+
+from inversion.core.objective import Objective
+from inversion.errors import InputError
+from inversion.linalg.layout import Array, Layout
+from inversion.registry import SOLVERS
+
+
+class Distributed(NamedTuple):
+    """A vector or block with its layout, so that it can be stored, and loaded on another number of ranks."""
+
+    layout: Layout
+    values: Array
+
+
+Memory = Mapping[str, Any]
+"""Numbers, arrays that every rank holds whole, and `Distributed` vectors, by name.
+
+When a solver gets its memory back from a checkpoint, each `Distributed` is a `Stored`: see `recall`.
+"""
+
+
+class Stored(ABC):
+    """A vector in a checkpoint."""
+
+    @abstractmethod
+    def read(self, layout: Layout) -> Array:
+        """Return this rank's entries."""
+
+
+def recall(memory: Memory, name: str, layout: Layout, default: Any = None) -> Any:
+    """Return the vector that a state kept in its memory as `Distributed(layout, ...)`, or else `default`."""
+    if name not in memory:
+        return default
+    return memory[name].read(layout) if isinstance(memory[name], Stored) else memory[name].values
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Where a solver stands. Everything but the vectors is the same on all ranks.
+
+    Attributes:
+        optimality: The measure that the solver compares with its tolerance.
+        status: "stalled" means that the solver has given up; `reason` then says why, and what to try.
+        memory: What the solver needs, beside `x`, to go on from here after a restart.
+        details: Further numbers for the history, such as `inner_iterations`.
+        summary: Further entries of the result's summary.
+        extras: Further vectors of the result, such as variances.
+    """
+
+    x: Array
+    objective: float
+    misfit: float
+    optimality: float
+    status: Literal["running", "converged", "stalled"] = "running"
+    reason: str = ""
+    memory: Memory = field(default_factory=dict)
+    details: Mapping[str, float] = field(default_factory=dict)
+    summary: Mapping[str, Any] = field(default_factory=dict)
+    extras: Mapping[str, Distributed] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver(ABC):
+    """The settings of a method. A subclass gives both a default, and is registered under its case-file name.
+
+    Attributes:
+        preference: Of the solvers that accept a problem, the one with the highest is the default. One with
+            None is never a default.
+    """
+
+    max_iterations: int = 200
+    tolerance: float = 1e-8
+    preference: ClassVar[int | None] = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.max_iterations, Integral) and self.max_iterations >= 0):
+            raise InputError(f"max_iterations must be a whole number, zero or more, not {self.max_iterations!r}.")
+        if not (isinstance(self.tolerance, Real) and self.tolerance >= 0):
+            raise InputError(f"tolerance must be zero or positive, not {self.tolerance!r}.")
+
+    @property
+    def name(self) -> str:
+        """The name in case files and summaries."""
+        return SOLVERS.name_of(type(self))
+
+    @abstractmethod
+    def objection(self, objective: Objective) -> str | None:
+        """Say what the method needs that this problem lacks, as in "needs a linear model", or return None."""
+
+    def suits(self, objective: Objective) -> bool:
+        """Say whether the method is a good default for a problem to which it has no objection."""
+        return True
+
+    @abstractmethod
+    def iterate(self, objective: Objective, x: Array, memory: Memory) -> Iterator[State]:
+        """Yield the state at `x`, and then the state after each step, until one is not "running".
+
+        `memory` is empty at a fresh start. The driver counts the iterations, and may stop asking at any time.
+        """
+
+    def run(self, objective: Objective, x: Array, memory: Memory, proceed: Callable[[State], bool]) -> None:
+        """Hand each state to the driver. Only a method whose loop is in another library overrides this."""
+        for state in self.iterate(objective, x, memory):
+            if not proceed(state):
+                return
+
+    def require_one_of(self, name: str, *choices: object) -> None:
+        """Refuse the setting `name` unless it is one of `choices`."""
+        if getattr(self, name) not in choices:
+            raise InputError(f"{self.name}: {name} must be one of {choices}, not {getattr(self, name)!r}.")
+
+    def verdict(self, optimality: float) -> dict[str, Any]:
+        """Return the `status` and `reason` of a state, from its optimality."""
+        if optimality <= self.tolerance:
+            return {"status": "converged", "reason": f"optimality {optimality:.1e} is within the tolerance"}
+        return {"status": "running", "reason": ""}

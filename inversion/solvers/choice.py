@@ -1,0 +1,41 @@
+"""Pick the solver for a problem, or say which ones would do."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any
+
+from inversion.core.objective import Objective
+from inversion.errors import InputError
+from inversion.registry import SOLVERS
+from inversion.solvers.base import Solver
+
+
+def choose_solver(objective: Objective, method: Solver | str | None = None, **settings: Any) -> Solver:
+    """Return the solver that `method` names, or else the default one, once it has accepted the problem."""
+    if method is None or method == "auto":
+        able = [s for s in _accepting(objective) if s.preference is not None]
+        if not able:
+            objections = [f"{n} {kind().objection(objective)}" for n, kind in SOLVERS.all().items() if kind.preference]
+            raise InputError(f"No solver takes this combination of priors and bounds: {'; '.join(objections)}.")
+        method = max(able, key=lambda solver: (solver.suits(objective), solver.preference)).name
+    if isinstance(method, str):
+        name, _, variant = method.partition(":")
+        kind = SOLVERS[name]
+        settings = settings | ({"algorithm": variant} if variant else {})
+        known = [field.name for field in fields(kind)]
+        for key in settings.keys() - known:
+            raise InputError(f"The solver {name} has no setting {key!r}. It has: {', '.join(known)}.")
+        method = kind(**settings)
+    elif settings:
+        raise InputError(f"Give {', '.join(settings)} to the solver object, or name the solver by a string.")
+    if not isinstance(method, Solver):
+        raise InputError(f"Expected a solver, such as inversion.NewtonCG() or 'newton-cg', not {method!r}.")
+    if objection := method.objection(objective):
+        others = ", ".join(solver.name for solver in _accepting(objective)) or "none; change the priors or bounds"
+        raise InputError(f"The solver {method.name} {objection}. For this problem use one of: {others}.")
+    return method
+
+
+def _accepting(objective: Objective) -> list[Solver]:
+    return [solver for kind in SOLVERS.all().values() if (solver := kind()).objection(objective) is None]

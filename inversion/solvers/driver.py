@@ -1,0 +1,67 @@
+"""The one loop around every solver: counting, history, callbacks and stopping."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from petsc4py import PETSc
+
+from inversion.core.objective import Objective
+from inversion.linalg.layout import Array
+from inversion.solvers.base import Memory, Solver, State
+
+
+@dataclass(eq=False)
+class Run:
+    """A solver at work on an objective.
+
+    Attributes:
+        history: A row of numbers for the start, and one for each iteration.
+        stage: What the run is part of, such as "coarse level 1" or "weight 12.5"; empty for the main run.
+    """
+
+    objective: Objective
+    solver: Solver
+    stage: str = ""
+    history: list[dict[str, Any]] = field(default_factory=list)
+    state: State = field(init=False)
+
+    @property
+    def iterations(self) -> int:
+        """The steps taken so far, those before a restart included."""
+        return len(self.history) - 1
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver has met its tolerance."""
+        return self.state.status == "converged"
+
+
+Watcher = Callable[[Run], str | None]
+"""Called on every rank after each iteration. It stops the run by returning a reason, on every rank alike."""
+
+
+def drive(run: Run, x: Array, memory: Memory | None = None, watchers: Sequence[Watcher] = ()) -> Run:
+    """Iterate from `x` to the end. To resume, pass a run whose history lacks only the row of `x`."""
+    started = time.perf_counter() - (run.history[-1]["seconds"] if run.history else 0.0)
+    comm = run.objective.layout.comm
+
+    def proceed(state: State) -> bool:
+        row = {"objective": state.objective, "misfit": state.misfit, "optimality": state.optimality, **state.details}
+        row = {"iteration": len(run.history), **{key: float(value) for key, value in row.items()}}
+        run.history.append(row | {"seconds": time.perf_counter() - started})
+        run.state = state
+        reasons = [reason for watcher in watchers if (reason := watcher(run))]
+        if run.iterations >= run.solver.max_iterations:
+            reasons.append(f"reached max_iterations = {run.solver.max_iterations}; raise it to go on")
+        if reasons and state.status == "running":
+            run.state = replace(state, status="stalled", reason=reasons[0])
+        if comm.size > 1 and (run.iterations % 8 == 0 or run.state.status != "running"):
+            PETSc.garbage_cleanup(comm)  # parallel PETSc objects outlive their last reference until this call
+        return run.state.status == "running"
+
+    run.solver.run(run.objective, x, memory or {}, proceed)
+    return run

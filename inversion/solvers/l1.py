@@ -1,0 +1,74 @@
+"""Problems of the form `smooth(x) + sum(weights * |x|)`, and proof that they are solved."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from inversion.core.objective import Objective, Point
+from inversion.core.penalty import GroupNorm, Quadratic
+from inversion.linalg.layout import Array
+from inversion.linalg.operators import Identity, Selection
+
+
+def l1_weights(objective: Objective) -> Array | None:
+    """Return the weights, zero where `x` is not penalised; None if there is another kind of kink, or none."""
+    kinked = [penalty for penalty in objective.penalties if not penalty.is_smooth]
+    weights = objective.layout.zeros()
+    for penalty in kinked:
+        if not (isinstance(penalty, GroupNorm) and isinstance(penalty.operator, Identity | Selection)):
+            return None
+        if penalty.power != 1 or penalty.group != 1 or objective.layout.any(np.asarray(penalty.offset) != 0):
+            return None
+        weights = weights + penalty.operator.T @ (penalty.weight * penalty.scales)
+    return weights if kinked else None
+
+
+def steepest_slope(x: Array, gradient: Array, weights: Array, lower: Array, upper: Array) -> Array:
+    """Return the subgradient of least size, which vanishes exactly at a stationary point in the box."""
+    rightward = gradient + np.where(x >= 0, weights, -weights)
+    leftward = gradient + np.where(x > 0, weights, -weights)
+    return np.where(x < upper, np.minimum(rightward, 0), 0) + np.where(x > lower, np.maximum(leftward, 0), 0)
+
+
+def optimality_residual(point: Point, weights: Array) -> float:
+    """Return the largest violation of the optimality conditions, relative to the entry's weight.
+
+    An entry without a weight is measured against the largest weight per unit of mass.
+    """
+    objective = point.objective
+    slope = steepest_slope(point.x, point.gradient, weights, *objective.box)
+    scale = weights
+    if objective.layout.any(weights == 0):
+        mass = objective.unknowns.mass
+        scale = np.where(weights > 0, weights, mass * objective.layout.max(weights / mass))
+    return objective.layout.max(np.abs(slope) / scale)
+
+
+def duality_gap(point: Point, weights: Array) -> float | None:
+    """Return a bound on how far the objective is above its minimum, or None unless the problem is a lasso.
+
+    The dual point is the residual, scaled until it is feasible.
+    """
+    objective, layout = point.objective, point.objective.layout
+    lower, upper = objective.box
+    quadratic = all(isinstance(penalty, Quadratic) for penalty in objective.penalties if penalty.is_smooth)
+    cone = (np.isinf(lower) | (lower == 0)) & (np.isinf(upper) | (upper == 0))
+    if not (objective.is_least_squares and quadratic) or layout.any(~cone | (weights == 0)):
+        return None
+    pull = np.maximum(-point.gradient * (upper > 0), point.gradient * (lower < 0))
+    scale = 1 / max(1.0, layout.max(pull / weights))
+    norm, slope = layout.reduce(np.array([weights @ np.abs(point.x), point.x @ point.gradient]))
+    return max(0.0, float((point.value - norm) * (1 - scale) ** 2 + norm + scale * slope))
+
+
+def certificate(point: Point) -> dict[str, float]:
+    """Return the summary's entries for an l1 problem, and nothing for any other."""
+    weights = l1_weights(point.objective)
+    if weights is None:
+        return {}
+    entries: dict[str, float] = {"nonzeros": int(point.objective.layout.sum((point.x != 0) & (weights > 0)))}
+    if not point.objective.bounds_are_indirect:
+        entries["optimality_residual"] = optimality_residual(point, weights)
+        if (gap := duality_gap(point, weights)) is not None:
+            entries["duality_gap"] = gap
+    return entries

@@ -1,0 +1,48 @@
+"""Carry a solution from one problem to the same problem on another mesh or wavelet grid."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import numpy as np
+
+from inversion.core.objective import Objective
+from inversion.core.unknowns import Part
+from inversion.errors import InputError
+from inversion.fem.field import MeshField
+from inversion.fem.interpolation import transfer
+from inversion.linalg.exchange import look_up
+from inversion.linalg.layout import Array, by_row
+from inversion.linalg.operators import Identity, Map, Operator, Sum
+
+
+def carry(source: Objective, x: Array, target: Objective) -> Array:
+    """Return the unknowns of `target` that stand for the same fields as `x`, and pass on a recycled Jacobian."""
+    old, new = source.unknowns, target.unknowns
+    if [part.name for part in old.parts] != [part.name for part in new.parts]:
+        raise InputError("The two problems have different fields, so one cannot start from the other.")
+    pairs = list(zip(old.parts, new.parts, strict=True))
+    if any(bool(a.basis) != bool(b.basis) for a, b in pairs):
+        values = source.model.parameter.split(old.parameter(x))
+        return new.represent(np.concatenate([_between_fields(a, b) @ values[a.name] for a, b in pairs]))
+    terms = [b.select.T @ (_between_bases(a, b) if a.basis else _between_fields(a, b)) @ a.select for a, b in pairs]
+    move = Sum(old.layout, new.layout, terms)
+    factor = source.recycled.get("factor")
+    if factor is not None and factor.shape[1] * new.layout.size < 1.5e8:
+        target.recycled["factor"] = by_row(new.mass, move @ by_row(1 / old.mass, factor))
+    return move @ x
+
+
+def _between_bases(a: Part, b: Part) -> Operator:
+    """A wavelet's key is the same on every grid that has it."""
+    old, new = a.select.range, b.select.range
+    return Map(old, new, lambda x: look_up(new.comm, new.keys, old.keys, x)[0])
+
+
+def _between_fields(a: Part, b: Part) -> Operator:
+    old, new = a.field, b.field
+    if isinstance(old, MeshField) and isinstance(new, MeshField) and old is not new:
+        return transfer(old, new)
+    if old.layout.size != new.layout.size or old.layout.comm.Compare(new.layout.comm) == MPI.UNEQUAL:
+        raise InputError(f"The field {a.name!r} has no mesh, so it must have the same size in both problems.")
+    return Identity(new.layout)
