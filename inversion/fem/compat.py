@@ -19,3 +19,12 @@ def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Array:
     """Return the rows of `mesh.geometry.x` that belong to each cell."""
     geometry = mesh.geometry
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def ghosting_partitioner() -> Any:
+    """Return the partitioner that gives each rank the neighbours of its cells as ghosts."""
+    mode = dolfinx.mesh.GhostMode.shared_facet
+    try:
+        return dolfinx.mesh.create_cell_partitioner(mode, 2)  # at most two cells at a facet
+    except TypeError:
+        return dolfinx.mesh.create_cell_partitioner(mode)

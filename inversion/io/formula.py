@@ -84,15 +84,22 @@ class Formula:
             tolerance: Two sides of a comparison count as equal if moving the point this far could make them so.
                 One distance, or one for each of the three axes. The default follows the extent of the points.
         """
-        x = _three_rows(x)
-        if x.shape[1] == 0:
+        return self.covers(_three_rows(x)[:, :, None], tolerance)
+
+    def covers(self, nodes: Array, tolerance: float | Array | None = None) -> Array:
+        """Like `region`, for facets given by their nodes, in an array of shape (3, facets, nodes).
+
+        Each comparison must hold on the whole facet, so "x == 0 or y == 0" does not take a facet that cuts the
+        corner. A strict inequality may fail at the facet's rim, so "x < 0.5" and "x > 0.5" leave no gap.
+        """
+        if nodes.size == 0:
             return np.zeros(0, dtype=bool)
         if tolerance is None:
-            tolerance = position_tolerance(x.min(axis=1), x.max(axis=1)).max()
+            tolerance = position_tolerance(nodes.min(axis=(1, 2)), nodes.max(axis=(1, 2))).max()
         steps = np.eye(3) * tolerance
-        moved = x[:, None, :] + np.hstack([np.zeros((3, 1)), steps, -steps])[:, :, None]
-        values = np.broadcast_to(_evaluate(self._tree, moved, _tolerantly), moved.shape[1:])
-        return self._finite(values[0], x) != 0
+        moved = nodes[:, None] + np.hstack([np.zeros((3, 1)), steps, -steps])[:, :, None, None]
+        values = np.broadcast_to(_evaluate(self._tree, moved, _tolerantly), moved.shape[1:])[0]
+        return self._finite(np.abs(values).min(axis=1), nodes[:, :, 0]) != 0
 
     def ufl(self, mesh: Any) -> Any:
         """Return the UFL expression. Numbers other than exponents are constants, so changing one compiles nothing."""
@@ -100,7 +107,7 @@ class Formula:
 
         return to_ufl(self._tree, mesh)
 
-    def _translate(self, node: ast.expr, depth: int) -> Tree:
+    def _translate(self, node: ast.expr, depth: int) -> Tree:  # noqa: RET503
         if depth > MAX_DEPTH:
             self._refuse_depth()
         below = functools.partial(self._translate, depth=depth + 1)
@@ -122,7 +129,7 @@ class Formula:
             case ast.BoolOp():
                 return self._join("and" if isinstance(node.op, ast.And) else "or", list(map(below, node.values)))
             case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
-                if len(node.ops) > 1 and any(isinstance(n, ast.Compare) for s in node.comparators for n in ast.walk(s)):
+                if any(isinstance(inner, ast.Compare) for side in node.comparators[:-1] for inner in ast.walk(side)):
                     self._refuse("a chain of comparisons cannot contain another comparison. Use 'and'")
                 sides = list(map(below, [node.left, *node.comparators]))
                 names = [_COMPARISONS[type(op)] for op in node.ops]
@@ -133,7 +140,8 @@ class Formula:
                 return self._call(_SYNONYMS.get(name.lower(), name.lower()), list(map(below, node.args)))
             case ast.Tuple():
                 self._refuse("a comma separates arguments. Write numbers with a decimal point")
-        self._refuse(f"only numbers, + - * / ^, comparisons and these functions are allowed: {', '.join(_ARGUMENTS)}")
+            case _:
+                self._refuse(f"only numbers, + - * / ^, comparisons and these are allowed: {', '.join(_ARGUMENTS)}")
 
     def _call(self, name: str, arguments: list[Tree]) -> Tree:
         if name not in _ARGUMENTS:
@@ -187,36 +195,40 @@ def _three_rows(x: Array) -> Array:
     return x if len(x) == 3 else np.vstack([x, np.zeros((3 - len(x), x.shape[1]))])
 
 
-def _evaluate(tree: Tree, x: Array, sides: Callable[[Array, Array], tuple[Array, Array]]) -> Array:
+def _evaluate(tree: Tree, x: Array, compare: Callable[[str, Array, Array], Array]) -> Array:
     """Evaluate a tree. A NaN passes through conditions, but not from a branch that is not taken."""
     if isinstance(tree, float):
         return np.asarray(tree)
     if isinstance(tree, str):
         return x[_AXES.index(tree)]
-    name, values = tree[0], [_evaluate(operand, x, sides) for operand in tree[1:]]
+    name, values = tree[0], [_evaluate(operand, x, compare) for operand in tree[1:]]
     with np.errstate(all="ignore"):
         if name in ("and", "or"):
-            second = np.abs(np.sign(values[1]))
-            name, values = "where", [values[0], second, np.zeros(())] if name == "and" else [values[0], 1.0, second]
+            first, second = values[0], np.abs(np.sign(values[1]))
+            name, values = "where", [first, second, np.zeros(())] if name == "and" else [first, np.ones(()), second]
         if name == "where":
             return np.where(np.isnan(values[0]), np.nan, np.where(*values))
         if name in _COMPARISONS.values():
-            left, right = sides(*values)
-            return np.where(np.isnan(left) | np.isnan(right), np.nan, getattr(operator, name)(left, right))
+            return compare(name, *values)
         function = getattr(np, _NUMPY_NAMES.get(name, name), None) or getattr(operator, name)
         return function(*values)
 
 
-def _exactly(left: Array, right: Array) -> tuple[Array, Array]:
-    return left, right
+def _exactly(name: str, left: Array, right: Array) -> Array:
+    return np.where(np.isnan(left) | np.isnan(right), np.nan, getattr(operator, name)(left, right))
 
 
-def _tolerantly(left: Array, right: Array) -> tuple[Array, Array]:
-    """Make the sides equal where they nearly are. Row 0 is at the points, and the others one step along each axis."""
-    if max(left.ndim, right.ndim) < 2:
-        return left, right
-    left, right = np.broadcast_arrays(left, right)
-    gap = left - right
+def _tolerantly(name: str, left: Array, right: Array) -> Array:
+    """Compare on whole entities, whose nodes run along the last axis.
+
+    Along the first axis come the nodes themselves, and then the nodes moved forward and back along x, y and z.
+    """
+    gap = np.where(left == right, 0.0, left - right)
+    if gap.ndim < 3:  # both sides are conditions or numbers
+        return _exactly(name, left, right)
     change = np.abs(gap[1:] - gap[0])
     slack = np.nansum(np.fmin(change[:3], change[3:]), axis=0)  # the lesser change, since one step may cross a jump
-    return np.where(np.isfinite(gap[0]) & (np.abs(gap[0]) <= slack), right[0], left[0]), right[0]
+    sign = np.where(np.abs(gap[0]) <= slack, 0.0, np.sign(gap[0]))
+    below, above = (sign < 0).any(axis=1, keepdims=True), (sign > 0).any(axis=1, keepdims=True)
+    holds = np.where(below & above, name == "ne", getattr(operator, name)(above, below))
+    return np.where(np.isnan(sign).any(axis=1, keepdims=True), np.nan, holds)

@@ -1,0 +1,152 @@
+"""A mesh together with the names of its boundaries and regions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any, NoReturn
+
+import dolfinx
+import numpy as np
+
+from inversion.errors import InputError
+from inversion.fem.geometry import bounding_box, cell_midpoints, owned_cells
+from inversion.io.formula import Formula, position_tolerance
+from inversion.linalg.layout import Array
+from inversion.parallel import together
+
+Selector = str | int | Callable[[Array], Array] | Sequence["Selector"]
+
+
+@dataclass(frozen=True)
+class Tags:
+    """The groups of facets or of cells, the same on every rank, and how to find a group's local entities."""
+
+    numbers: Sequence[int] = ()
+    names: Mapping[str, int] | None = None
+    find: Callable[[int], Array] = lambda number: np.zeros(0, dtype=np.int32)
+
+
+class Domain:
+    """A DOLFINx mesh, in `mesh`, with its named boundaries and regions. All methods are collective.
+
+    A selector is a group's name or number, "all", a condition such as "x == 0", a function from a (3, n) array of
+    points to n booleans, or a list of these for their union.
+    """
+
+    def __init__(
+        self, mesh: dolfinx.mesh.Mesh, source: str, facets: Tags, cells: Tags, refine: Callable[[], Domain]
+    ) -> None:
+        self.mesh, self.source = mesh, source
+        self._tags = {"boundary": facets, "region": cells}
+        self._refine = refine
+
+    @cached_property
+    def facet_tags(self) -> dolfinx.mesh.MeshTags:
+        """The number of each facet's group, for `ufl.Measure`. Where groups overlap, that of the smallest."""
+        return self._mesh_tags("boundary")
+
+    @cached_property
+    def cell_tags(self) -> dolfinx.mesh.MeshTags:
+        """The number of each cell's group, for `ufl.Measure`. Where groups overlap, that of the smallest."""
+        return self._mesh_tags("region")
+
+    def boundary(self, selector: Selector) -> Array:
+        """Return the selected facets that this rank owns. A condition selects the outer facets that it covers."""
+        return self._select("boundary", selector)
+
+    def region(self, selector: Selector) -> Array:
+        """Return the selected cells that this rank owns. A condition selects cells by their midpoints."""
+        return self._select("region", selector)
+
+    def refined(self) -> Domain:
+        """Return the domain with every edge halved, and with the same boundaries and regions."""
+        return self._refine()
+
+    @cached_property
+    def _outer_facets(self) -> tuple[Array, Array]:
+        """The owned facets on the boundary, and their nodes with shape (3, facets, nodes)."""
+        dim = self._dimension("boundary")
+        facets = dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+        self.mesh.topology.create_connectivity(dim + 1, dim)
+        nodes = dolfinx.mesh.entities_to_geometry(self.mesh, dim, facets)
+        return facets, self.mesh.geometry.x.T[:, nodes]
+
+    def _dimension(self, kind: str) -> int:
+        """Return the dimension of facets or cells, and make sure that they exist."""
+        topology = self.mesh.topology
+        if kind == "region":
+            return topology.dim
+        topology.create_entities(topology.dim - 1)
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        return topology.dim - 1
+
+    def _select(self, kind: str, selector: Any) -> Array:
+        if isinstance(selector, list | tuple) and selector:
+            return np.unique(np.concatenate([self._select(kind, one) for one in selector]))
+        owned = self.mesh.topology.index_map(self._dimension(kind)).size_local
+        number = self._number(kind, selector)
+        found = self._locate(kind, selector) if number is None else self._tags[kind].find(number)
+        found = np.unique(found[found < owned]).astype(np.int32)
+        if self.mesh.comm.allreduce(len(found)) == 0:
+            self._miss(kind, selector)
+        return found
+
+    def _number(self, kind: str, selector: Any) -> int | None:
+        """Return the number of the group that a selector names, if it names one."""
+        tags = self._tags[kind]
+        if isinstance(selector, str):
+            names, text = tags.names or {}, selector.strip()
+            alike = [number for name, number in names.items() if name.strip().casefold() == text.casefold()]
+            if selector in names or len(alike) == 1:
+                return names.get(selector, alike[0])
+            selector = int(text) if text.isdecimal() else None
+        if isinstance(selector, Integral) and not isinstance(selector, bool) and selector in tags.numbers:
+            return int(selector)
+        return None
+
+    def _locate(self, kind: str, selector: Any) -> Array:
+        outer = kind == "boundary"
+        entities = self._outer_facets[0] if outer else np.arange(owned_cells(self.mesh))
+        if isinstance(selector, str):
+            if selector.strip().lower() == "all":
+                return entities
+            if not set(selector) & set("<>=\u2264\u2265"):
+                self._miss(kind, selector)
+            selector = Formula(selector, key=kind)
+        if not callable(selector):
+            self._miss(kind, selector)
+        padding = (0, 3 - self.mesh.geometry.dim)
+        nodes = self._outer_facets[1] if outer else np.pad(cell_midpoints(self.mesh).T, (padding, (0, 0)))[:, :, None]
+        tolerance = np.pad(position_tolerance(*bounding_box(self.mesh)), padding)
+        with together(self.mesh.comm):
+            if isinstance(selector, Formula):
+                return entities[selector.covers(nodes, tolerance)]
+            inside = np.asarray(selector(nodes.reshape(3, -1)), dtype=bool)
+            return entities[inside.reshape(nodes.shape[1:]).all(axis=1)]
+
+    def _mesh_tags(self, kind: str) -> dolfinx.mesh.MeshTags:
+        dim, tags = self._dimension(kind), self._tags[kind]
+        index_map = self.mesh.topology.index_map(dim)
+        members = [tags.find(number) for number in tags.numbers]
+        sizes = self.mesh.comm.allreduce(np.array([np.sum(found < index_map.size_local) for found in members]))
+        order = np.argsort(sizes, kind="stable")
+        entities = np.concatenate([np.zeros(0, dtype=np.int32), *(members[i] for i in order)])
+        numbers = np.repeat([tags.numbers[i] for i in order], [len(members[i]) for i in order] or 0)
+        entities, first = np.unique(entities, return_index=True)
+        return dolfinx.mesh.meshtags(self.mesh, dim, entities.astype(np.int32), numbers[first].astype(np.int32))
+
+    def _miss(self, kind: str, selector: Any) -> NoReturn:
+        tags = self._tags[kind]
+        names = {number: name for name, number in (tags.names or {}).items()}
+        groups = [f"{names[number]!r} ({number})" if number in names else str(number) for number in tags.numbers]
+        listed = ", ".join(groups[:100]) + (f" and {len(groups) - 100} more" if len(groups) > 100 else "")
+        box = zip("xyz", *bounding_box(self.mesh), strict=False)
+        extent = ", ".join(f"{low:.12g} <= {axis} <= {high:.12g}" for axis, low, high in box)
+        raise InputError(
+            f"{self.source} has no {kind} {selector.text if isinstance(selector, Formula) else selector!r}. "
+            + (f"Choose from {listed}, or use" if groups else "It defines none, so use")
+            + f" 'all' or a condition on the coordinates, which span {extent}."
+        )
