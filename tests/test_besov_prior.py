@@ -11,7 +11,7 @@ import scipy.stats
 import ufl
 from dolfinx.mesh import CellType, create_rectangle, create_unit_cube, create_unit_interval, create_unit_square
 
-from inversion import Besov, InputError
+from inversion import Besov, InputError, read_mesh
 from inversion.fem.field import as_field
 from inversion.linalg.exchange import look_up
 from inversion.linalg.random import normal
@@ -85,8 +85,7 @@ def test_the_penalty_on_squares_and_cubes(d, s, p):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", MESHES)
-@pytest.mark.parametrize("element", [DG0, P1, P2])
-@pytest.mark.parametrize("wavelet", ["haar", "sym4"])
+@pytest.mark.parametrize(("element", "wavelet"), [(DG0, "sym4"), (P1, "haar"), (P2, "db2")])
 def test_any_mesh(name, element, wavelet):
     field, whole = (field_on(MESHES[name](comm), element) for comm in (WORLD, MPI.COMM_SELF))
     basis, alone = (Besov(wavelet=wavelet).penalty(f).basis for f in (field, whole))
@@ -105,6 +104,17 @@ def test_any_mesh(name, element, wavelet):
     if name != "one cell":
         m = smooth(field)
         assert layout.norm(synthesis @ basis.analyse(m) - m) < 0.04 * layout.norm(m)
+
+
+@pytest.mark.parametrize("element", [DG0, P1])
+def test_meshes_of_other_people(public_data, element):
+    files = [path for path in sorted((public_data / "meshes").iterdir()) if path.suffix in (".msh", ".xdmf", ".vtu")]
+    assert files
+    for path in files:
+        field = field_on(read_mesh(path).mesh, element)
+        basis, m = Besov().penalty(field).basis, smooth(field)
+        assert field.layout.norm(basis.synthesis @ basis.analyse(m) - m) < 0.06 * field.layout.norm(m), path.name
+        assert np.count_nonzero(basis.analyse(field.values(-2.5))) == 1, path.name
 
 
 @pytest.mark.parallel

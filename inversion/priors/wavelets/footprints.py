@@ -57,25 +57,25 @@ def on_mesh(field: MeshField) -> Footprints:
     spacings_per_cell = max(element.degree, 1)
     local = size if field.is_cellwise else len(field.global_numbers)
     centres, widths, visits = np.empty((len(axes), size)), np.zeros((len(axes), local)), np.zeros(local)
-    logs, cells = np.zeros(len(axes)), 0
+    logs = np.zeros(len(axes))
     for row, axis in enumerate(axes):
-        cells, visits[:] = 0, 0
         for nodes, x in _cells(field, (field.mesh.geometry.x[:, axis] - low[axis]) / sides[row]):
             first, last = x.min(axis=0), x.max(axis=0)
             spacing = (last - first) / spacings_per_cell
             logs[row] += np.log(np.maximum(spacing, 1e-9)).sum()
-            cells += len(nodes)
             if field.is_cellwise:
                 middle = x.mean(axis=0)
                 centres[row, nodes[:, 0]] = middle
                 widths[row, nodes[:, 0]] = 2 * np.minimum(middle - first, last - middle)
             else:
                 np.add.at(widths[row], nodes.ravel(), np.repeat(spacing, nodes.shape[1]))
-                np.add.at(visits, nodes.ravel(), 1.0)
+                if row == 0:
+                    np.add.at(visits, nodes.ravel(), 1.0)
     if not field.is_cellwise:
         centres = ((field.points - low)[:, axes] / sides).T
         widths = np.array([field.collect(row) for row in widths]) / field.collect(visits)
-    return Footprints(centres, widths, sides, np.exp(-field.layout.reduce(logs) / field.layout.reduce(cells)))
+    cells = field.mesh.topology.index_map(field.dimension).size_global
+    return Footprints(centres, widths, sides, np.exp(-field.layout.reduce(logs) / cells))
 
 
 def _cells(field: MeshField, coordinate: Array) -> Iterator[tuple[Array, Array]]:
@@ -83,7 +83,7 @@ def _cells(field: MeshField, coordinate: Array) -> Iterator[tuple[Array, Array]]
     from inversion.fem.compat import cell_nodes
     from inversion.fem.geometry import owned_cells
 
-    count = owned_cells(field.mesh)
+    count, unknowns, nodes = owned_cells(field.mesh), field.space.dofmap.list, cell_nodes(field.mesh)
     for first in range(0, count, _CHUNK):
         run = slice(first, min(first + _CHUNK, count))
-        yield field.space.dofmap.list[run], coordinate.take(cell_nodes(field.mesh)[run].T)
+        yield unknowns[run], coordinate.take(nodes[run].T)
