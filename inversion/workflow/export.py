@@ -1,0 +1,89 @@
+"""The parameter in the forms that other programs read: a NumPy archive and a ParaView file."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from inversion.core.parameter import Field
+from inversion.errors import InputError
+from inversion.fem.field import MeshField
+from inversion.fem.geometry import bounding_box
+from inversion.fem.numbering import input_numbers
+from inversion.forward.linear import LinearModel
+from inversion.io.files import write_npz
+from inversion.io.paraview import write_paraview
+from inversion.linalg.layout import Array, Layout
+from inversion.parallel import on_root
+from inversion.workflow.store import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    from inversion.workflow.result import Result
+
+MOST_UNKNOWNS = 2_000_000
+"""The largest parameter that is gathered on one rank for `parameter.npz`."""
+
+
+def write_arrays(path: Path, result: Result, vectors: Mapping[str, Array]) -> None:
+    """Write each field with its points, the further `vectors` of the parameter's layout, and the extras."""
+    model = result.problem.model
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    for name, field in model.parameter.fields.items():
+        is_main = field is model.parameter.main
+        order = _order(field, by_input=isinstance(model, LinearModel))
+        columns = _columns(result, vectors, name, "values")
+        if isinstance(field, MeshField):
+            if field.components > 1:
+                columns = {key: v.reshape(-1, field.components, *v.shape[1:]) for key, v in columns.items()}
+            columns["points" if is_main else f"{name}_points"] = field.points
+        arrays |= {key: _gather(field.layout, values)[order] for key, values in columns.items()}
+    for name, (layout, values) in result.extras.items():
+        if name not in arrays and layout.size <= 4 * MOST_UNKNOWNS:
+            arrays[name] = _gather(layout, values)[np.argsort(_gather(layout, layout.keys))]
+    on_root(model.parameter.layout.comm, lambda: write_npz(path, arrays.items()))
+
+
+def write_meshes(folder: Path, result: Result, vectors: Mapping[str, Array]) -> None:
+    """Write `parameter.xdmf`, and for fields on other meshes `parameter-2.xdmf` and so on."""
+    by_mesh: dict[int, list[Any]] = {}
+    for name, field in result.problem.model.parameter.fields.items():
+        if isinstance(field, MeshField):
+            columns = _columns(result, vectors, name, name)
+            functions = [field.wrap(values, key) for key, values in columns.items() if values.ndim == 1]
+            by_mesh.setdefault(id(field.mesh), []).extend(functions)
+    for number, functions in enumerate(by_mesh.values(), 1):
+        write_paraview(folder / ("parameter.xdmf" if number == 1 else f"parameter-{number}.xdmf"), functions)
+
+
+def _columns(result: Result, vectors: Mapping[str, Array], name: str, main_name: str) -> dict[str, Array]:
+    """Return this rank's entries of everything that lives on the field `name`."""
+    parameter = result.problem.model.parameter
+    field, select = parameter.fields[name], parameter.select[name]
+    own, prefix = (main_name, "") if field is parameter.main else (name, f"{name}_")
+    return (
+        {own: select @ result.point.m}
+        | {prefix + key: select @ values for key, values in vectors.items()}
+        | {key: extra.values for key, extra in result.extras.items() if extra.layout is field.layout}
+    )
+
+
+def _order(field: Field, *, by_input: bool) -> Array:
+    """Return on rank 0 an order of the gathered nodes that no partition changes: as in the input, or by position."""
+    layout = field.layout
+    if not isinstance(field, MeshField):
+        return np.argsort(_gather(layout, np.arange(layout.size)[layout.owned]))
+    if by_input:
+        with suppress(InputError):
+            return np.argsort(_gather(layout, np.asarray(input_numbers(field))))
+    low, high = bounding_box(field.mesh)
+    cells = np.floor((field.points - low) / np.max(high - low) * 2.0**29 + 0.318309886)
+    return np.lexsort([_gather(layout, layout.keys[:: field.components]), *_gather(layout, cells).T])
+
+
+def _gather(layout: Layout, rows: Array) -> Array:
+    """Return all rows on rank 0, and none elsewhere."""
+    return np.concatenate(layout.comm.gather(rows) or [rows[:0]])
