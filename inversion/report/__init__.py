@@ -1,1 +1,37 @@
-"""Figures and the HTML report of a run."""
+"""The picture and the HTML report of a run.
+
+All ranks reduce the result to `Findings` of bounded size; rank 0 alone then draws and writes.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from inversion.parallel import on_root
+
+if TYPE_CHECKING:
+    from inversion.workflow.result import Result
+
+
+def write(result: Result, folder: str | Path, *, posterior: Any = None, truth: Any = None) -> None:
+    """Write `result.png` and a self-contained `report.html` into `folder`. Collective.
+
+    Args:
+        posterior: What `laplace` or `mcmc` returned.
+        truth: The true parameter: a number, callable, function or array, or a dictionary of them by field.
+    """
+    from inversion.report.findings import collect
+
+    findings = collect(result, posterior, truth)
+
+    def publish() -> None:
+        from inversion.report.figures import pictures
+        from inversion.report.page import page
+
+        headline, tiles = pictures(findings)
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        Path(folder, "result.png").write_bytes(headline)
+        Path(folder, "report.html").write_text(page(findings, tiles), encoding="utf-8", errors="replace")
+
+    on_root(result.point.objective.layout.comm, publish)

@@ -1,0 +1,202 @@
+"""Draw what is not a field: the fit, convergence, wavelet levels, the weight search and spectra."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from inversion.linalg.layout import Array
+from inversion.report.fields import BAR, scatter_map
+from inversion.report.findings import BIN_EDGES, Findings, Fit, Levels
+from inversion.report.tiles import BLUE, FAINT, INK, MUTED, ORANGE, Tile
+
+
+def leading_tiles(findings: Findings) -> list[Tile]:
+    """Return the two charts that go with the field in the first picture."""
+    fit = findings.fit
+    caption = "What the recovered parameter predicts, and what was measured."
+    if fit.is_field:
+        caption += " Values at quadrature points, times the roots of their weights."
+    if len(fit.index) < fit.count:
+        caption += f" A sample of {len(fit.index):,} of the {fit.count:,} values."
+    if fit.missing:
+        caption += f" Missing values are left out: {fit.missing:,}."
+    steps = "The objective is the misfit plus the penalties. The solver stops when optimality meets its tolerance."
+    return [
+        Tile("Data", "Data fit", caption, partial(_fit, fit)),
+        Tile("Convergence", "Convergence", steps, partial(_convergence, findings)),
+    ]
+
+
+def further_tiles(findings: Findings) -> list[Tile]:
+    """Return the other charts that apply."""
+    fit = findings.fit
+    shape = "If only Gaussian noise is left, the bars follow the curve. The outer bars take all beyond them."
+    pattern = "Predicted minus measured. A pattern means that the model or the prior misses something."
+    mapped = fit.positions is not None and fit.positions.shape[1] > 1 and _is_distinct(fit.positions)
+    tiles = [
+        Tile("Data", "Distribution of the residuals", shape, partial(_histogram, fit)),
+        Tile("Data", "Residuals", pattern, partial(_residual_map if mapped else _residuals, fit), bar=BAR * mapped),
+    ]
+    for levels in findings.wavelets:
+        suffix = f": {levels.name}" if levels.name else ""
+        counts = "How many coefficients each level has, and how many are in use. Level a holds the coarsest averages."
+        sizes = "Magnitudes of the non-zero coefficients. Large ones on the finest level ask for a finer grid."
+        tiles.append(Tile("Wavelets", "Coefficients by level" + suffix, counts, partial(_counts, levels)))
+        tiles.append(Tile("Wavelets", "Sizes by level" + suffix, sizes, partial(_sizes, levels)))
+    if (search := findings.summary.get("weight_search")) and search.get("trials"):
+        caption = f"Each dot is a solve with another weight. The method is {search['method']}."
+        tiles.append(Tile("Weight", "Weight search", caption, partial(_search, search, fit)))
+    if len(eigenvalues := (findings.posterior or {}).get("eigenvalues", [])):
+        caption = "In directions with an eigenvalue above one, the data say more than the prior."
+        tiles.append(Tile("Uncertainty", "What the data determine", caption, partial(_spectrum, eigenvalues)))
+    return tiles
+
+
+def _fit(fit: Fit, ax: Axes) -> None:
+    x, label = _abscissa(fit)
+    if label == "x" or (fit.positions is None and not fit.is_field and len(x) <= 300):
+        order = np.argsort(x)
+        ax.plot(x, fit.measured, "o", color=ORANGE, ms=_dot(x), mew=0, label="measured")
+        ax.plot(x[order], fit.predicted[order], "-" if len(x) > 1 else "+", color=BLUE, lw=1.3, label="predicted")
+        ax.set_xlabel(label)
+        ax.legend()
+        return
+    ax.plot(fit.measured, fit.predicted, "o", color=BLUE, ms=_dot(x), mew=0, alpha=0.65)
+    ends = [fit.measured.min(), fit.measured.max()] if len(x) else []
+    ax.plot(ends, ends, color=ORANGE, lw=1, label="perfect fit")
+    ax.set(xlabel="measured", ylabel="predicted")
+    ax.locator_params(nbins=6)
+    ax.legend(loc="upper left")
+
+
+def _histogram(fit: Fit, ax: Axes) -> None:
+    width, z = BIN_EDGES[1] - BIN_EDGES[0], np.linspace(BIN_EDGES[0], BIN_EDGES[-1], 200)
+    ax.stairs(fit.histogram, BIN_EDGES, fill=True, color=BLUE, alpha=0.75, label="residuals")
+    ax.plot(z, fit.count * width * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), color=ORANGE, label="normal")
+    ax.set(xlabel=_unit(fit), ylabel="count")
+    ax.legend(loc="upper right")
+
+
+def _residuals(fit: Fit, ax: Axes) -> None:
+    x, label = _abscissa(fit)
+    ax.axhspan(-2, 2, color=FAINT, alpha=0.5, lw=0)
+    ax.axhline(0, color=MUTED, lw=0.7)
+    ax.plot(x, fit.residual, "o", color=BLUE, ms=_dot(x), mew=0)
+    ax.set(xlabel=label, ylabel=_unit(fit))
+
+
+def _residual_map(fit: Fit, ax: Axes) -> None:
+    assert fit.positions is not None
+    reach = max(3.0, np.abs(fit.residual).max())
+    scatter_map(fit.positions, fit.residual, {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}, ax)
+    ax.child_axes[0].set_ylabel(_unit(fit))  # type: ignore[attr-defined]
+
+
+def _convergence(findings: Findings, ax: Axes) -> None:
+    steps, marker = [row["iteration"] for row in findings.history], "o" if len(findings.history) < 40 else ""
+    _logarithmic(ax, "y")
+    for key, colour in (("objective", INK), ("misfit", ORANGE), ("optimality", BLUE)):
+        values = _positive([row.get(key) for row in findings.history])
+        ax.plot(steps, values, color=colour, marker=marker, ms=3, label=key)
+    if tolerance := findings.summary.get("settings", {}).get("tolerance"):
+        ax.axhline(tolerance, color=BLUE, ls=":", lw=1, label="tolerance")
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+    ax.set_xlabel("iteration")
+    ax.legend(loc="lower left", ncols=2, columnspacing=1, borderaxespad=1.2)
+
+
+def _counts(levels: Levels, ax: Axes) -> None:
+    rows = _level_axis(levels, ax)
+    ax.bar(rows, levels.total, color=FAINT, label="all")
+    ax.bar(rows, levels.nonzero, color=BLUE, label=f"non-zero: {int(levels.nonzero.sum()):,}")
+    ax.set(ylabel="count", ylim=(0.5, None))
+    ax.legend(loc="upper left")
+
+
+def _sizes(levels: Levels, ax: Axes) -> None:
+    rows = _level_axis(levels, ax)
+    ax.plot(rows, _positive(levels.largest), "o-", color=BLUE, ms=5, label="largest")
+    ax.plot(rows, _positive(levels.typical), "o-", color=ORANGE, ms=3, lw=1, label="mean")
+    ax.legend(loc="upper right")
+
+
+def _level_axis(levels: Levels, ax: Axes) -> Array:
+    rows = np.arange(len(levels.total))
+    _logarithmic(ax, "y")
+    ax.set_xticks(rows, ["a", *map(str, rows[:-1])])
+    ax.set(xlabel="level", xlim=(-0.7, len(rows) - 0.3))
+    return rows
+
+
+def _search(search: Mapping[str, Any], fit: Fit, ax: Axes) -> None:
+    trials = sorted(search["trials"], key=lambda trial: trial["weight"])
+    weight, misfit, penalty = (_positive([t.get(key) for t in trials]) for key in ("weight", "misfit", "penalty"))
+    _logarithmic(ax, "xy")
+    if search["method"] == "lcurve":
+        x, y = misfit, penalty
+        ax.set(xlabel="misfit", ylabel="penalty")
+    else:
+        x, y = weight, 2 * misfit / fit.count
+        ax.axhline(1, color=MUTED, ls=":", lw=1, label="noise level")
+        ax.set(xlabel="weight", ylabel="chi-squared per datum")
+    chosen = np.argmin([abs(trial["weight"] - search["weight"]) for trial in trials])
+    ax.plot(x, y, "o-", color=BLUE, ms=4, lw=1.2)
+    ax.plot(x[chosen], y[chosen], "o", color=ORANGE, mfc="none", ms=11, mew=2, label=f"weight {search['weight']:.4g}")
+    ax.legend()
+
+
+def _spectrum(eigenvalues: Any, ax: Axes) -> None:
+    _logarithmic(ax, "y")
+    ax.plot(np.arange(len(eigenvalues)) + 1, _positive(eigenvalues), "o", color=BLUE, ms=_dot(eigenvalues), mew=0)
+    ax.axhline(1, color=MUTED, ls=":", lw=1)
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    ax.set(xlabel="number", ylabel="eigenvalue")
+
+
+class _Decades(LogLocator):
+    """Ticks at powers of ten, or at round numbers where the axis spans too few of those."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        if vmax > 30 * vmin:
+            return LogLocator(numticks=7).tick_values(vmin, vmax)
+        return (LogLocator(subs=(1, 2, 5)) if vmax > 5 * vmin else MaxNLocator(5)).tick_values(vmin, vmax)
+
+
+def _logarithmic(ax: Axes, which: str) -> None:
+    """Make axes logarithmic, with plain labels: typesetting the powers would take longer than all the rest."""
+    for name in which:
+        ax.set(**{f"{name}scale": "log"})
+        axis = ax.xaxis if name == "x" else ax.yaxis
+        axis.set_major_locator(_Decades())
+        axis.set_minor_locator(NullLocator())
+        axis.set_major_formatter(FuncFormatter(lambda v, _: f"{v:.4g}".replace("e+0", "e").replace("e-0", "e-")))
+    ax.grid(color=FAINT, lw=0.5, axis="both" if which == "xy" else "y")
+
+
+def _abscissa(fit: Fit) -> tuple[Array, str]:
+    if fit.positions is not None and fit.positions.shape[1] == 1 and _is_distinct(fit.positions):
+        return fit.positions[:, 0], "x"
+    return fit.index + 1, "datum"
+
+
+def _is_distinct(positions: Array) -> bool:
+    return 1 < len(np.unique(positions, axis=0)) == len(positions)
+
+
+def _positive(values: Any) -> Array:
+    values = np.array(values, dtype=float)
+    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+
+def _dot(points: Any) -> float:
+    return float(np.clip(70 / np.sqrt(len(points) + 1), 2, 5))
+
+
+def _unit(fit: Fit) -> str:
+    return "residual / its rms" if fit.chi_squared is None else "residual / sigma"

@@ -1,0 +1,113 @@
+"""Lay the tiles out on one sheet. It is drawn once; the picture and the report's images are cut from it."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.image import imsave
+
+from inversion.parallel import together
+from inversion.report.charts import further_tiles, leading_tiles
+from inversion.report.fields import field_tiles
+from inversion.report.findings import Findings, collect
+from inversion.report.tiles import ABOVE, BELOW, LEFT, MOODS, MUTED, RIGHT, STYLE, WIDTH, Tile, literal
+from inversion.report.verdict import verdict
+
+if TYPE_CHECKING:
+    from inversion.workflow.result import Result
+
+_DPI = 120
+_HEADER = 0.85  # inches
+_MOST_VIEWS = 12
+
+Box = tuple[float, float, float, float]
+"""Left, top, width and height, in inches from the sheet's upper left corner."""
+
+
+class Sheet(Figure):
+    """A figure that a notebook shows even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def overview(result: Result, *, posterior: Any = None, truth: Any = None) -> Figure | None:
+    """Return the report's figures as one figure on rank 0, and None on the other ranks. Collective."""
+    findings, comm = collect(result, posterior, truth), result.point.objective.layout.comm
+    with together(comm):
+        return _draw(findings)[0] if comm.rank == 0 else None
+
+
+def pictures(findings: Findings) -> tuple[bytes, list[tuple[Tile, bytes]]]:
+    """Return as PNG files the first picture (field, fit and convergence) and every tile."""
+    sheet, placed, fold = _draw(findings)
+    pixels = np.asarray(sheet.canvas.buffer_rgba())  # type: ignore[attr-defined]
+
+    def cut(box: Box) -> bytes:
+        left, top, width, height = (round(_DPI * inches) for inches in box)
+        image = io.BytesIO()
+        part = np.ascontiguousarray(pixels[top : top + height, left : left + width])
+        imsave(image, part, format="png", dpi=_DPI, metadata={"Software": None}, pil_kwargs={"compress_level": 4})
+        return image.getvalue()
+
+    return cut((0, 0, WIDTH, fold)), [(tile, cut(box)) for tile, box in placed]
+
+
+def _draw(findings: Findings) -> tuple[Sheet, list[tuple[Tile, Box]], float]:
+    """Return the sheet, where each tile is, and how far down the first picture reaches."""
+    fields = [tile for view in findings.views[:_MOST_VIEWS] for tile in field_tiles(view, findings.sensors)]
+    first = [tile for tile in fields if tile.section == "Field"] + leading_tiles(findings)
+    further = further_tiles(findings)
+    placed = _place(first + further[:2] + [tile for tile in fields if tile.section != "Field"] + further[2:])
+    fold, height = (box[1] + box[3] for _, box in (placed[len(first) - 1], placed[-1]))
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Data has no positive values")
+        sheet = Sheet(figsize=(WIDTH, height), dpi=_DPI)
+        _header(sheet, findings)
+        for tile, (left, top, width, _) in placed:
+            corner = (left + LEFT) / WIDTH, 1 - (top + ABOVE + tile.height) / height
+            ax = sheet.add_axes((*corner, (width - LEFT - RIGHT - tile.bar) / WIDTH, tile.height / height))
+            ax.set_label(tile.title)
+            title = literal(tile.title, 26 if tile.across == 3 else 42)
+            sheet.text(corner[0], 1 - (top + ABOVE - 0.22) / height, title, size=11.5, weight="bold")
+            tile.draw(ax)
+        FigureCanvasAgg(sheet).draw()  # ticks are made now, and so take the style
+    return sheet, placed, fold
+
+
+def _place(tiles: list[Tile]) -> list[tuple[Tile, Box]]:
+    rows: list[list[Tile]] = []
+    for tile in tiles:
+        if not rows or rows[-1][0].across != tile.across or len(rows[-1]) == tile.across:
+            rows.append([])
+        rows[-1].append(tile)
+    placed, top = [], _HEADER
+    for row in rows:
+        width, height = WIDTH / row[0].across, max(tile.height for tile in row)
+        for column, tile in enumerate(row):
+            placed.append((replace(tile, height=height), (column * width, top, width, ABOVE + height + BELOW)))
+        top += ABOVE + height + BELOW
+    return placed
+
+
+def _header(sheet: Sheet, findings: Findings) -> None:
+    convergence, fit = verdict(findings)[:2]
+    facts = [f"{findings.summary['unknowns']:,} unknowns from {findings.fit.count:,} data"]
+    if findings.fit.chi_squared is not None:
+        facts.append(f"chi-squared per datum {findings.fit.chi_squared:.3g}")
+    facts += [f"{name} = {layers['recovered']:.4g}" for name, layers in findings.scalars.items()]
+    for left, top, text, style in [
+        (LEFT, 0.45, convergence.headline, {"size": 13, "weight": "bold", "color": MOODS[convergence.mood]}),
+        (LEFT + WIDTH / 2, 0.45, fit.headline, {"size": 13, "weight": "bold", "color": MOODS[fit.mood]}),
+        (LEFT, 0.72, literal("  ·  ".join(facts), 130), {"color": MUTED}),
+    ]:
+        sheet.text(left / WIDTH, 1 - top / sheet.get_figheight(), text, style)

@@ -1,0 +1,170 @@
+"""Reduce a distributed result to the few numbers that a report shows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.special import gammainc, gammaincc
+
+from inversion.core.unknowns import Part
+from inversion.linalg.layout import Array
+from inversion.report.probes import Probe, probe_for, thinned
+
+if TYPE_CHECKING:
+    from inversion.workflow.result import Result
+
+BIN_EDGES = np.linspace(-5, 5, 31)
+_MOST_COMPONENTS = 6
+
+
+@dataclass(frozen=True)
+class View:
+    """One field, or one component of it, at a probe's places.
+
+    Attributes:
+        name: Empty for the only field of a problem.
+        layers: "recovered", and those there are of "truth", "std", "mean", "lower" and "upper".
+    """
+
+    name: str
+    probe: Probe
+    layers: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How the predictions compare with the data. The arrays hold a sample, if there are many data.
+
+    Attributes:
+        residual: Predicted minus measured, in standard deviations; without `chi_squared`, in root mean squares.
+        histogram: The counts of all residuals between `BIN_EDGES`. The outer bins take everything beyond.
+        chi_squared: Per datum, or None if the noise is unknown or does not belong to single values.
+        outliers: The number of residuals beyond the Huber threshold, if there is one.
+    """
+
+    index: Array
+    measured: Array
+    predicted: Array
+    residual: Array
+    positions: Array | None
+    histogram: Array
+    count: int
+    missing: int
+    chi_squared: float | None
+    is_field: bool
+    outliers: int | None
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The wavelet coefficients of a field, level by level from the coarsest averages."""
+
+    name: str
+    total: Array
+    nonzero: Array
+    largest: Array
+    typical: Array
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Everything in a report.
+
+    Attributes:
+        scalars: The layers of each field that is a single number.
+        errors: Each field's distance from the truth, relative to the truth, in the L2 norm.
+        posterior: The posterior's summary.
+    """
+
+    summary: Mapping[str, Any]
+    history: list[dict[str, float]]
+    views: list[View]
+    scalars: dict[str, dict[str, float]]
+    errors: dict[str, float]
+    sensors: Array | None
+    fit: Fit
+    wavelets: list[Levels]
+    posterior: Mapping[str, Any] | None
+
+
+def collect(result: Result, posterior: Any = None, truth: Any = None) -> Findings:
+    """Return the findings, on every rank."""
+    point = result.point
+    model = point.objective.model
+    parameter = model.parameter
+    given = parameter.by_name(truth, "truth")
+    vectors = {"recovered": point.m, **(posterior.vectors if posterior is not None else {})}
+    views, scalars, errors = [], {}, {}
+    for name, field in parameter.fields.items():
+        layers = {layer: parameter.select[name] @ vector for layer, vector in vectors.items()}
+        if name in given:
+            layers["truth"] = true = field.values(given[name], "truth")
+            if size := field.layout.dot(field.mass, true**2):
+                errors[name] = float(np.sqrt(field.layout.dot(field.mass, (layers["recovered"] - true) ** 2) / size))
+        if field.layout.size == 1:
+            scalars[name] = {layer: field.layout.sum(values) for layer, values in layers.items()}
+            continue
+        probe = probe_for(field, layers["recovered"])
+        sampled = {
+            layer: probe.sample_given(given[name], values) if layer == "truth" else probe.sample(values)
+            for layer, values in layers.items()
+        }
+        components = sampled["recovered"].shape[1]
+        for i in range(min(components, _MOST_COMPONENTS)):
+            label = f"{name}[{i}]" if components > 1 else name if parameter.named else ""
+            views.append(View(label, probe, {layer: values[:, i] for layer, values in sampled.items()}))
+    wavelets = [_levels(part, point.x, parameter.named) for part in point.objective.unknowns.parts if part.basis]
+    sensors = None if model.sensors is None else np.unique(model.sensors, axis=0)
+    about = None if posterior is None else posterior.summary
+    return Findings(result.summary, result.history, views, scalars, errors, sensors, _fit(result), wavelets, about)
+
+
+def _fit(result: Result) -> Fit:
+    point, data = result.point, result.problem.data
+    misfit, sensors = point.objective.misfit, point.objective.model.sensors
+    layout, residual = misfit.layout, point.residual
+    is_field = not isinstance(data.values, np.ndarray)
+    chi_squared = None
+    if data.has_noise and not is_field:
+        chi_squared = layout.sum(misfit.slope(residual) ** 2) / misfit.count / _clipped_variance(misfit.huber)
+    else:
+        residual = residual / (layout.norm(residual) / np.sqrt(misfit.count) or 1.0)
+    counts = np.histogram(np.clip(residual[misfit.present], BIN_EDGES[0], BIN_EDGES[-1]), BIN_EDGES)[0]
+    index = np.arange(layout.owned.start, layout.owned.stop)
+    kept = misfit.present & thinned(layout, index)
+    index = layout.gather(index[kept])
+    return Fit(
+        index=index,
+        measured=layout.gather(misfit.values[kept]),
+        predicted=layout.gather(point.evaluation.prediction[kept]),
+        residual=layout.gather(residual[kept]),
+        positions=sensors[index] if sensors is not None and len(sensors) == layout.size else None,
+        histogram=layout.reduce(counts),
+        count=misfit.count,
+        missing=layout.size - misfit.count,
+        chi_squared=chi_squared,
+        is_field=is_field,
+        outliers=None if misfit.huber is None else int(layout.sum(np.abs(point.residual) > misfit.huber)),
+    )
+
+
+def _clipped_variance(threshold: float | None) -> float:
+    """Return the variance of a standard normal number that is clipped at the threshold."""
+    if threshold is None or np.isinf(threshold):
+        return 1.0
+    return float(gammainc(1.5, threshold**2 / 2) + threshold**2 * gammaincc(0.5, threshold**2 / 2))
+
+
+def _levels(part: Part, x: Array, named: bool) -> Levels:
+    assert part.basis is not None
+    layout, rows, size = part.select.range, part.basis.levels + 1, np.abs(part.select @ x)
+    count = int(layout.max(rows.astype(float))) + 1
+    total, nonzero, sums = layout.reduce(np.array([np.bincount(rows, w, count) for w in (None, size > 0, size)]))
+    largest = np.zeros(count)
+    np.maximum.at(largest, rows, size)
+    return Levels(part.name if named else "", total, nonzero, layout.reduce(largest, MPI.MAX), sums / nonzero.clip(1))

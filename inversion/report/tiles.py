@@ -1,0 +1,65 @@
+"""One chart with its caption, and the look that all charts share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from matplotlib.axes import Axes
+
+INK, MUTED, FAINT = "#1c2733", "#5d6b7a", "#d5dce4"
+BLUE, ORANGE = "#1f63b5", "#e07b1a"
+MOODS = {"good": "#1a7f4b", "bad": "#b93221", "neutral": MUTED}
+
+STYLE: dict[Any, Any] = {
+    "font.size": 10,
+    "text.color": INK,
+    "axes.edgecolor": MUTED,
+    "axes.labelcolor": MUTED,
+    "axes.linewidth": 0.7,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "axes.formatter.limits": (-3, 5),
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "xtick.labelsize": 9,
+    "ytick.labelsize": 9,
+    "legend.fontsize": 9,
+    "legend.edgecolor": "none",
+    "legend.framealpha": 0.85,
+    "lines.linewidth": 1.7,
+}
+
+WIDTH = 11.0
+"""That of a row of tiles, in inches."""
+
+LEFT, RIGHT, BELOW, ABOVE = 0.9, 0.25, 0.62, 0.55
+"""The room around a tile's axes."""
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A chart.
+
+    Attributes:
+        section: The heading of the report under which it stands.
+        across: How many such tiles fill a row.
+        height: That of the axes, in inches.
+        bar: The room for a colour bar, on the right.
+    """
+
+    section: str
+    title: str
+    caption: str
+    draw: Callable[[Axes], object]
+    across: int = 2
+    height: float = 2.5
+    bar: float = 0.0
+
+
+def literal(text: str, most: int = 60) -> str:
+    """Return one line of text that Matplotlib prints as it is, without reading it as mathematics."""
+    text = "".join(c if c.isprintable() else " " for c in text)
+    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
