@@ -1,0 +1,155 @@
+"""Models of an imperfect instrument, made from any other model: difference data, and an unknown gain."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from inversion.core.model import Evaluation, Model, Sweep
+from inversion.core.parameter import Parameter, Scalar
+from inversion.errors import InputError
+from inversion.linalg.layout import Array
+from inversion.linalg.operators import Action, Identity, Operator
+
+
+class Processed(Model):
+    """The data `operator @ prediction + offset`, from the prediction of another model."""
+
+    def __init__(self, model: Model, operator: Operator, offset: Array | float = 0.0) -> None:
+        self.model, self._operator, self._offset = model, operator, offset
+        self.parameter, self.data_layout, self.is_linear = model.parameter, operator.range, model.is_linear
+
+    def evaluate(self, m: Array) -> Evaluation:
+        return _ProcessedEvaluation(self.model.evaluate(m), self._operator, self._offset)
+
+    @property
+    def dense_adjoint_cost(self) -> float:
+        return self.model.dense_adjoint_cost
+
+
+class Difference(Processed):
+    """A model's prediction minus its prediction for a known background.
+
+    It goes with the measurements `data - reference`, in which errors that the two share have cancelled.
+
+    Args:
+        background: The parameter at the time of the reference: a number, callable or function, or a dictionary.
+    """
+
+    def __init__(self, model: Model, background: Any) -> None:
+        reference = _checked(model).evaluate(model.parameter.values(background, "background")).prediction
+        super().__init__(model, Identity(model.data_layout), -reference)
+        self.sensors = model.sensors
+
+    def observe(self, state: Any) -> Array:
+        """A measured field is a difference already."""
+        return self.model.observe(state)
+
+
+class Gain(Model):
+    """A model's prediction times an unknown number: the further field "gain", which is 1 unless it is given.
+
+    `Difference(Gain(model), background)` is for a gain that has drifted since the reference was measured, and
+    `Gain(Difference(model, background))` for one that both measurements share.
+    """
+
+    def __init__(self, model: Model) -> None:
+        if "gain" in _checked(model).parameter.fields:
+            raise InputError("The model has a field named 'gain' already. Rename it, or leave out this Gain.")
+        self.model, self.data_layout, self.sensors = model, model.data_layout, model.sensors
+        self.parameter = _WithGain(model.parameter.fields | {"gain": Scalar(model.parameter.layout.comm)})
+
+    def evaluate(self, m: Array) -> Evaluation:
+        return _GainEvaluation(self, m)
+
+    def observe(self, state: Any) -> Array:
+        return self.model.observe(state)
+
+    @property
+    def dense_adjoint_cost(self) -> float:
+        return self.model.dense_adjoint_cost
+
+
+def _checked(model: Model) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a model, such as inversion.SteadyPDE(...), not {type(model).__name__}.")
+    return model
+
+
+class _WithGain(Parameter):
+    def values(self, given: Any, what: str = "value", default: Array | float | None = None) -> Array:
+        if default is None:
+            return super().values({"gain": 1.0} | self.by_name(given, what), what)
+        return super().values(given, what, default)
+
+
+class _ProcessedEvaluation(Evaluation):
+    def __init__(self, inner: Evaluation, operator: Operator, offset: Array | float) -> None:
+        self._inner, self._operator = inner, operator
+        self.prediction = operator @ inner.prediction + offset
+
+    def jacobian(self, dm: Array) -> Array:
+        return self._operator @ self._inner.jacobian(dm)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._inner.adjoint(self._operator.T @ y)
+
+    def dense_adjoint(self) -> Array:
+        return (self._operator @ self._inner.dense_adjoint().T).T
+
+    def sweep(self, y: Array | None, tolerance: float | None = None) -> Sweep:
+        operator = self._operator
+        inner = self._inner.sweep(None if y is None else operator.T @ y, tolerance)
+
+        def begin(dm: Array) -> tuple[Array, Action]:
+            change, finish = inner(dm)
+            return operator @ change, lambda z: finish(operator.T @ z)
+
+        return begin
+
+
+class _GainEvaluation(Evaluation):
+    """`g f(m)`. The second-order term of `y @ prediction` is `(g (y @ f)'' dm + dg J.T y, y @ J dm)`."""
+
+    def __init__(self, model: Gain, m: Array) -> None:
+        self._data, self._scalar = model.data_layout, model.parameter.fields["gain"].layout
+        self._size = model.model.parameter.layout.local_size
+        rest, self._gain = self._split(m)
+        self._inner = model.model.evaluate(rest)
+        self._plain = self._inner.prediction
+        self.prediction = self._gain * self._plain
+
+    def jacobian(self, dm: Array) -> Array:
+        rest, dg = self._split(dm)
+        return self._gain * self._inner.jacobian(rest) + np.multiply.outer(self._plain, dg)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._join(self._inner.adjoint(self._gain * y), self._data.dot(self._plain, y))
+
+    def dense_adjoint(self) -> Array:
+        return self._join(self._gain * self._inner.dense_adjoint(), self._plain)
+
+    def sweep(self, y: Array | None, tolerance: float | None = None) -> Sweep:
+        inner = self._inner.sweep(None if y is None else self._gain * y, tolerance)
+
+        def begin(dm: Array) -> tuple[Array, Action]:
+            rest, dg = self._split(dm)
+            change, finish = inner(rest)
+
+            def finish_both(z: Array) -> Array:
+                load, by_gain = self._gain * z, self._data.dot(self._plain, z)
+                if y is not None:
+                    load, by_gain = load + np.multiply.outer(y, dg), by_gain + self._data.dot(y, change)
+                return self._join(finish(load), by_gain)
+
+            return self._gain * change + np.multiply.outer(self._plain, dg), finish_both
+
+        return begin
+
+    def _split(self, m: Array) -> tuple[Array, Any]:
+        """Return the inner model's entries, and the gain on every rank."""
+        return m[: self._size], self._scalar.reduce(m[self._size :].sum(axis=0))
+
+    def _join(self, rest: Array, gain: Any) -> Array:
+        return np.concatenate([rest, np.asarray(gain)[None][: self._scalar.local_size]])
