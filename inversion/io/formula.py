@@ -63,9 +63,6 @@ class Formula:
             if "too many nested" in str(error):
                 self._refuse_depth()
             self._refuse("it cannot be read. Check the brackets, and write products as 2*x and equality as ==")
-        self.is_condition = isinstance(syntax, ast.Compare | ast.BoolOp) or (
-            isinstance(syntax, ast.UnaryOp) and isinstance(syntax.op, ast.Not)
-        )
         self._tree = self._translate(syntax, 0)
 
     def __repr__(self) -> str:

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 
 from inversion.errors import InputError
-from inversion.io.numerals import Cell, is_number, parse_columns
+from inversion.io.numerals import Cell, is_missing, is_number, parse_columns
 from inversion.io.rows import check_archive, split_lines, without_comments
 from inversion.io.text import read_text, reading
 from inversion.linalg.layout import Array
@@ -25,6 +25,7 @@ MAX_BYTES = 16_000_000_000
 """For the formats that are read into memory, which are all but .npy."""
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
+_INFINITE = re.compile(r"[+-]?inf(inity)?$|#", re.IGNORECASE)
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -178,4 +179,5 @@ def _from_text(path: Path, decimal: str | None) -> Array:
 
 def _is_data(cells: list[Cell]) -> bool:
     """Whether a row is data, if perhaps with a mistake, and not a title or a header."""
-    return is_number(cells[0]) or 2 * sum(map(is_number, cells)) > len(cells) or str(cells[0]).lower() in ("nan", "inf")
+    first = is_number(cells[0]) or (is_missing(cells[0]) and cells[0] != "")
+    return first or 2 * sum(map(is_number, cells)) > len(cells) or _INFINITE.match(str(cells[0])) is not None

@@ -16,9 +16,9 @@ import numpy as np
 from inversion.core.measurements import Measurements
 from inversion.errors import InputError
 from inversion.io.numerals import is_missing, is_number
-from inversion.io.rows import check_archive
+from inversion.io.rows import MAX_TABLE_BYTES, check_archive
 from inversion.io.tables import Table, matching, read_table
-from inversion.io.text import MAX_TEXT_BYTES, reading
+from inversion.io.text import reading
 from inversion.linalg.layout import Array
 from inversion.parallel import on_root
 
@@ -125,7 +125,7 @@ class _Request:
             )
         if self.columns.get(self.key) == "":
             raise InputError(f"columns: {self.key!r} cannot be left out.")
-        with reading(self.path, "a table", MAX_TEXT_BYTES) as file:
+        with reading(self.path, "a table", MAX_TABLE_BYTES) as file:
             found, source, rows = self._archive(file) if file.suffix.lower() == ".npz" else self._table(file)
         axes = [axis for axis in AXES if axis in found]
         if axes != list(AXES[: len(axes)]):
@@ -153,8 +153,8 @@ class _Request:
             heading = self.columns.get(name, name)
             if not heading or name in self.ignored:
                 continue
-            matches = [i for i in matching(headings, heading) if i not in positions.values()]
-            if name in self.columns:
+            matches = matching(["" if i in positions.values() else text for i, text in enumerate(headings)], heading)
+            if name in self.columns:  # so that "T" and "t" can be told apart
                 matches = [i for i in matches if headings[i] == heading] or matches
             if len(matches) > 1:
                 raise InputError(
@@ -192,7 +192,7 @@ class _Request:
 
     def _archive(self, file: Path) -> tuple[dict[str, Array], str, Array | None]:
         """Read arrays named like the columns. `points` may stand for the coordinates, and `values` for `value`."""
-        check_archive(file, MAX_TEXT_BYTES)
+        check_archive(file, MAX_TABLE_BYTES)
         with np.load(file, allow_pickle=False) as archive:
             names = {name: name for name in archive.files}
             if "values" in names and "value" not in names and "value" not in self.columns:

@@ -21,6 +21,7 @@ class Shape:
     dim: int
     vertices: int
     quadratic_nodes: int
+    edges: int
     facet: str
 
     def basis(self, degree: int, points: Array) -> Array:
@@ -35,7 +36,8 @@ class Shape:
         """Put the nodes of each cell from VTK's order, which is also meshio's and XDMF's, into DOLFINx's."""
         if self.dim < 2:
             return cells
-        return cells[:, dolfinx.cpp.io.perm_vtk(dolfinx.mesh.CellType[self.name], cells.shape[1])]
+        nodes = self.vertices if cells.shape[1] == self.vertices else self.quadratic_nodes
+        return cells[:, dolfinx.cpp.io.perm_vtk(dolfinx.mesh.CellType[self.name], nodes)[: cells.shape[1]]]
 
     def _element(self, degree: int) -> basix.finite_element.FiniteElement:
         return basix.create_element(basix.ElementFamily.P, basix.CellType[self.name], degree)
@@ -44,12 +46,12 @@ class Shape:
 SHAPES = {
     shape.name: shape
     for shape in (
-        Shape("point", 0, 1, 1, ""),
-        Shape("interval", 1, 2, 3, "point"),
-        Shape("triangle", 2, 3, 6, "interval"),
-        Shape("quadrilateral", 2, 4, 9, "interval"),
-        Shape("tetrahedron", 3, 4, 10, "triangle"),
-        Shape("hexahedron", 3, 8, 27, "quadrilateral"),
+        Shape("point", 0, 1, 1, 0, ""),
+        Shape("interval", 1, 2, 3, 1, "point"),
+        Shape("triangle", 2, 3, 6, 3, "interval"),
+        Shape("quadrilateral", 2, 4, 9, 4, "interval"),
+        Shape("tetrahedron", 3, 4, 10, 6, "triangle"),
+        Shape("hexahedron", 3, 8, 27, 12, "quadrilateral"),
     )
 }
 
@@ -87,6 +89,11 @@ class MeshData:
         """The order of the geometry."""
         return 1 if self.cells.shape[1] == self.shape.vertices else 2
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether the cells have all the nodes of a Lagrange element."""
+        return self.cells.shape[1] in (self.shape.vertices, self.shape.quadratic_nodes)
+
     def tidied(self) -> MeshData:
         """Drop repeated cells, which Gmsh 2.2 writes once for each group, and nodes that no cell uses."""
         cells = self.cells[np.sort(distinct_rows(np.sort(self.cells[:, : self.shape.vertices], axis=1))[0])]
@@ -97,7 +104,22 @@ class MeshData:
         for dim, group in self.groups.items():
             kept = used[group.entities].all(axis=1)
             groups[dim] = replace(group, entities=renumber[group.entities[kept]], numbers=group.numbers[kept])
-        return MeshData(self.shape, self.points[used], renumber[cells], groups)
+        tidy = MeshData(self.shape, self.points[used], renumber[cells], groups)
+        return tidy if self.is_complete else tidy._completed()
+
+    def _completed(self) -> MeshData:
+        """Give 8-node quadrilaterals and 20-node hexahedra their missing centres, where their own map puts them."""
+        points, cells = self.points, self.cells
+        parts = basix.cell.sub_entity_connectivity(basix.CellType[self.shape.name])
+        for dim in range(2, self.shape.dim + 1):
+            corners = self.cells[:, [part[0] for part in parts[dim]]].reshape(-1, 2**dim)
+            middles = self.cells[:, self.shape.vertices :][:, [part[1] for part in parts[dim]]]
+            first, which = distinct_rows(np.sort(corners))
+            centre = points[corners[first]].mean(axis=1)
+            bulge = points[middles.reshape(len(corners), -1)[first]].mean(axis=1) - centre
+            cells = np.hstack([cells, len(points) + which.reshape(len(cells), -1)])
+            points = np.vstack([points, centre + dim * bulge])
+        return replace(self, points=points, cells=cells)
 
 
 def check_nodes(path: object, entities: Array, count: int) -> Array:

@@ -22,6 +22,7 @@ GROUP_FIELDS = ("gmsh:physical", "materialids", "cellentityids", "name_to_read",
 """Cell fields that number the regions in files without physical groups, in lower case."""
 
 _KINDS = {"vertex": "point", "line": "interval", "curve": "interval", "quad": "quadrilateral", "tetra": "tetrahedron"}
+_KINDS |= {"edge": "interval", "tri": "triangle", "tet": "tetrahedron", "hex": "hexahedron"}
 
 Names = Mapping[int, Mapping[str, int]]
 
@@ -75,10 +76,10 @@ def shape_of(path: Path, kind: str, nodes: int) -> Shape:
     """Return the shape of a cell type as meshio or XDMF names it, or refuse it."""
     stem = re.sub(r"^vtk_lagrange_|^poly(?=line|vertex)|_?\d+$", "", kind.lower())
     shape = SHAPES.get(_KINDS.get(stem, stem))
-    if shape is None or nodes not in (shape.vertices, shape.quadratic_nodes):
+    if shape is None or nodes not in (shape.vertices, shape.vertices + shape.edges, shape.quadratic_nodes):
         raise InputError(
             f"{path} has cells of type {kind} with {nodes} nodes. Use intervals, triangles, quadrilaterals, "
-            "tetrahedra or hexahedra, of first or of complete second order (in Gmsh, Mesh.SecondOrderIncomplete = 0)."
+            "tetrahedra or hexahedra, of first or second order."
         )
     return shape
 

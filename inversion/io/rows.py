@@ -12,7 +12,8 @@ from typing import Any
 
 from inversion.errors import InputError
 from inversion.io.numerals import Cell
-from inversion.io.text import MAX_TEXT_BYTES
+
+MAX_TABLE_BYTES = 250_000_000
 
 Row = tuple[int, list[Cell]]
 """The number that the user's editor shows, and the cells."""
@@ -20,7 +21,7 @@ Row = tuple[int, list[Cell]]
 DELIMITERS = ("\t", ";", ",", "|", " ", "  ")
 """One space stands for any white space. Two stand for wider gaps, between cells that contain spaces."""
 
-COMMENT = re.compile(r"\s*(?!#(?:N/A|[A-Z/0]+[!?]))(?:[#%!]+|//)")
+COMMENT = re.compile(r"\s*(?!#(?:N/A|[A-Z/0]+[!?]))(?:[#%!]+|//|```)")
 """The start of a comment, as opposed to a spreadsheet's error value."""
 
 _WORDS = {
@@ -60,7 +61,7 @@ def read_sheets(path: Path, sheet: str | int | None) -> dict[str, list[Row]]:
     """Return the rows that are not empty of one sheet, by its name or its position from 1, or of all visible ones."""
     import openpyxl
 
-    check_archive(path, MAX_TEXT_BYTES)
+    check_archive(path, MAX_TABLE_BYTES)
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # about styles and extensions
         results, formulas = (
             openpyxl.load_workbook(file, read_only=True, data_only=computed).worksheets for computed in (True, False)

@@ -20,7 +20,7 @@ from inversion.linalg.layout import Array
 HEADER_LINES = 1000
 """How far down the header may be."""
 
-_UNIT = re.compile(r"(.+?)(?: ?[(\[{](.*)[)\]}]| ?/ ?(.+)| in (\S+)|, ?(\S+)|[ _]([kcm]?m|ft|s|[km]?pa|m?v|%))")
+_UNIT = re.compile(r"(.+?)(?: ?[(\[{](.*)[)\]}]| ?/ ?(.+)| in (\S+)|(?:,? |_)([kcm]?m|ft|s|[km]?pa|m?v|%))")
 
 
 def split_heading(heading: Cell) -> tuple[str, str]:
@@ -31,9 +31,10 @@ def split_heading(heading: Cell) -> tuple[str, str]:
 
 
 def matching(headings: Sequence[Cell], name: str) -> list[int]:
-    """Return the positions of the headings that are `name`, with or without a unit."""
+    """Return the positions of the headings that are `name`, or else of those that are `name` with a unit."""
     wanted = _plain(name)
-    return [i for i, heading in enumerate(headings) if wanted in (_plain(heading), split_heading(heading)[0])]
+    exact = [i for i, heading in enumerate(headings) if _plain(heading) == wanted]
+    return exact or [i for i, heading in enumerate(headings) if split_heading(heading)[0] == wanted]
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,7 @@ class Table:
     delimiter: str | None
 
     def cells(self, column: int) -> list[Cell]:
-        """Return a column. A row that ends before it is an error, except in a workbook."""
-        for number, cells in self.rows if self.delimiter else []:
-            if len(cells) <= column:
-                raise _wrong_width(self, number, cells)
+        """Return a column."""
         return [cells[column] if column < len(cells) else "" for _, cells in self.rows]
 
     def numbers(self, columns: Sequence[int], decimal: str | None) -> list[Array]:
@@ -106,12 +104,11 @@ def _find_header(rows: Sequence[Row], key: str, names: Collection[str]) -> tuple
     """Return the row most like a header, and its score. A title may mention the names too, but has no data below."""
     best = None
     for index, (number, cells) in enumerate(rows):
-        if any(map(is_number, cells[:3])) and all(is_number(cell) or is_missing(cell) for cell in cells):
-            continue
         header = _uncommented(cells)
-        if not (position := matching(header, key)):
+        if _plain(key) not in _plain(" ".join(map(str, cells))) or not (position := matching(header, key)):
             continue
-        below = next((row for _, row in rows[index + 1 :] if not _is_comment(row) and any(map(is_number, row))), [])
+        later = (row for _, row in rows[index + 1 :] if not _is_comment(row) and row != cells)
+        below = next((row for row in later if any(map(is_number, row)) or matching(row, key)), [])
         score = (
             position[0] < len(below) and (is_number(below[position[0]]) or is_missing(below[position[0]])),
             sum(bool(matching(header, name)) for name in names),
@@ -127,25 +124,30 @@ def _assemble(source: str, header: list[Cell], rows: Iterable[Row], names: Colle
     body = [row for row in rows if row[1] != header]  # joined files repeat their header
     units = [split_heading(heading)[1] for heading in header]
     used = [i for name in names for i in matching(header, name)]
-    if body and _is_units([body[0][1][i] for i in used if i < len(body[0][1])]):
+    if body and _is_units(body[0][1], used):
         stated = [_plain(cell).strip("()[]") for cell in body.pop(0)[1]] + [""] * len(header)
         units = [old or new for old, new in zip(units, stated, strict=False)]
     table = Table(source, [" ".join(str(heading).split()) for heading in header], units, body, mark)
     if not body:
         raise InputError(f"{source} has no rows below its header.")
     width = max(i for i, heading in enumerate(table.headings) if heading) + 1
+    longest = max((cells for _, cells in body), key=len)
+    needed = max([*used, *(i for i, cell in enumerate(longest[:width]) if is_number(cell))]) + 1  # notes are optional
+    needed = width if mark in (" ", "  ") else needed
     for number, cells in body if mark else []:
-        if len(cells) != width and (mark in (" ", "  ") or any(str(cell).strip() for cell in cells[width:])):
+        if len(cells) < needed or any(str(cell).strip() for cell in cells[width:]):
             raise _wrong_width(table, number, cells)
     return table
 
 
-def _is_units(cells: list[Cell]) -> bool:
-    """Whether the cells below the headings are units, or a rule."""
-    words = [str(cell).strip() for cell in cells if not is_missing(cell)]
-    if not words or any(re.match(r"[+-]?(?:[.,]?\d|inf)|#", word, re.IGNORECASE) for word in words):
+def _is_units(row: list[Cell], used: Sequence[int]) -> bool:
+    """Whether the row below the header holds units or a rule, and not data with a mistake or a gap."""
+    words = [str(row[i]).strip() for i in used if i < len(row) and not is_missing(row[i])]
+    if any(re.match(r"[+-]?(?:[.,]?\d|inf)|#", word, re.IGNORECASE) for word in words):
         return False
-    return len(cells) > 1 or words[0][0] in "([-="
+    if not words:  # dashes stand for no unit, but alone they may be a missing value
+        return len(used) > 1 and not any(map(is_number, row)) and "nan" not in _plain(str(row))
+    return len(used) > 1 or words[0][0] in "([-="
 
 
 def _is_comment(cells: list[Cell]) -> bool:

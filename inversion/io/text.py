@@ -12,7 +12,7 @@ from pathlib import Path
 
 from inversion.errors import InputError
 
-MAX_TEXT_BYTES = 500_000_000
+MAX_TEXT_BYTES = 2_000_000_000
 
 _MARKS = (  # UTF-32 comes first, because its mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -20,7 +20,7 @@ def read_xdmf(path: Path, rank: int = 0, ranks: int = 1) -> MeshData | None:
     """Return one rank's consecutive share of the nodes and of the cells. Rank 0 gets the groups.
 
     The mesh is the first grid. Groups come from its own cell field and from further grids of tagged cells or facets,
-    as DOLFINx writes them. A file with several types of element in one grid is read whole by rank 0 alone.
+    as DOLFINx writes them. Rank 0 alone reads mixed grids and cells without centre nodes.
     """
     grids = [grid for grid in ElementTree.parse(path).iter("Grid") if grid.find("Topology") is not None]
     if not grids or (geometry := grids[0].find("Geometry")) is None:
@@ -45,7 +45,9 @@ def read_xdmf(path: Path, rank: int = 0, ranks: int = 1) -> MeshData | None:
             groups.setdefault(part.dim, []).append((entities[:, : part.vertices], numbers.astype(np.int32)))
     merged = {dim: Groups(*map(np.concatenate, zip(*found, strict=True))) for dim, found in groups.items()}
     data = MeshData(shape, points.astype(float), cells, merged)
-    return data.tidied() if ranks == 1 else data
+    if ranks == 1:
+        return data.tidied()
+    return data if data.is_complete else read_xdmf(path) if rank == 0 else None
 
 
 def _kind(grid: ElementTree.Element) -> str:
@@ -55,7 +57,7 @@ def _kind(grid: ElementTree.Element) -> str:
 
 def _entities(path: Path, grid: ElementTree.Element, nodes: int, rank: int = 0, ranks: int = 1) -> tuple[Shape, Array]:
     entities = _array(path, grid.findall("Topology")[0], rank, ranks)[0]
-    shape = shape_of(path, _kind(grid).replace("Edge", "line"), entities.shape[1])
+    shape = shape_of(path, _kind(grid), entities.shape[1])
     return shape, shape.from_vtk(check_nodes(path, entities, nodes))
 
 
