@@ -25,7 +25,7 @@ from inversion.solvers.base import Distributed
 from inversion.workflow import export
 from inversion.workflow.store import StoredVector, read_store, require_known_format, write_store
 from inversion.workflow.summary import versions
-from inversion.workflow.team import by_writers, speaks, world_of
+from inversion.workflow.team import by_writers, speaks
 
 if TYPE_CHECKING:
     from inversion.workflow.result import Result
@@ -47,7 +47,7 @@ def save(result: Result, folder: Path, *, posterior: Any = None, truth: Any = No
     """Write every output. The numbers come first, and an earlier result stays in place until they are complete."""
     model = result.problem.model
     vectors = {} if posterior is None else posterior.vectors
-    summary = result.summary | {"ranks": world_of(model).size, "versions": versions()}
+    summary = result.summary | {"ranks": model.world.size, "versions": versions()}
     if posterior is not None:
         summary["posterior"] = posterior.summary
     summary["history"] = result.history

@@ -4,15 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from mpi4py import MPI
-
 from inversion.core.model import Model
 from inversion.parallel import together
-
-
-def world_of(model: Model) -> MPI.Comm:
-    """Return all the ranks that work on a model."""
-    return getattr(model, "world", model.parameter.layout.comm)
 
 
 def speaks(model: Model) -> bool:
@@ -22,6 +15,6 @@ def speaks(model: Model) -> bool:
 
 def by_writers(model: Model, action: Callable[[], object]) -> None:
     """Run a collective action on the group that writes. Every group waits for it, and gets its exception."""
-    with together(world_of(model)):
+    with together(model.world):
         if model.writes:
             action()

@@ -1,0 +1,147 @@
+"""When to write a checkpoint and when to stop, and whether a stored one belongs to this run."""
+
+from __future__ import annotations
+
+import signal
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+from pathlib import Path
+from typing import Any, NoReturn, Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from inversion.core.model import Model
+from inversion.errors import InputError
+from inversion.io.files import make_folder, set_aside
+from inversion.parallel import on_root, together
+from inversion.workflow import signals
+from inversion.workflow.fingerprint import differences
+from inversion.workflow.store import read_store, write_store
+from inversion.workflow.team import by_writers, speaks
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    """Let a run survive its job: it is stored at intervals, on SIGTERM or SIGUSR1, at the wall time and at its end.
+
+    Args:
+        folder: Where the checkpoint goes. It may be the result's folder.
+        interval: The seconds between checkpoints.
+        wall_time: Stop before so many seconds have passed since this object was made.
+        resume: Go on from the checkpoint in `folder`, if there is one. Otherwise it moves to a subfolder.
+    """
+
+    folder: str | Path
+    interval: float = 600.0
+    wall_time: float | None = None
+    resume: bool = False
+    _created: float = field(default_factory=time.monotonic, repr=False, compare=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name, seconds in (("interval", self.interval), ("wall_time", self.wall_time or 0)):
+            if not (isinstance(seconds, Real) and seconds >= 0):
+                raise InputError(f"Checkpoints: {name} must be zero or more seconds, not {seconds!r}.")
+
+
+class Keeper:
+    """Looks after the file `<kind>.npz` of one run. Use it in a `with` block; its methods are collective.
+
+    Args:
+        checkpoints: The user's settings. With None, nothing is stored and no signal is caught.
+        identify: Returns the run's fingerprint, which a checkpoint must share to be resumed.
+
+    Attributes:
+        due: Whether the interval had passed at the last `poll`.
+    """
+
+    def __init__(
+        self, checkpoints: Checkpoints | None, model: Model, kind: str, identify: Callable[[], Mapping[str, Any]]
+    ) -> None:
+        if not isinstance(checkpoints, Checkpoints | None):
+            raise InputError(f"Expected inversion.Checkpoints(folder), not {checkpoints!r}.")
+        self._settings, self._model, self._kind, self._identify = checkpoints, model, kind, identify
+        self._comm, self._exit = model.parameter.layout.comm, ExitStack()
+        self.path = Path(checkpoints.folder if checkpoints else "", f"{kind}.npz")
+        self.due = False
+        self._written = time.monotonic()
+        self._polled: float | None = None
+
+    def __enter__(self) -> Self:
+        if self._settings:
+            self._exit.enter_context(signals.listening())
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._exit.close()
+
+    def __bool__(self) -> bool:
+        return self._settings is not None
+
+    def restore(self) -> dict[str, Any] | None:
+        """Return what was last written if the run is to be resumed. If not, clear the way for a new checkpoint."""
+        if not self._settings:
+            return None
+        world = self._model.world
+        on_root(world, lambda: make_folder(self.path.parent))
+        exists = on_root(world, self.path.exists)
+        if exists and self._settings.resume:
+            with together(world):
+                stored = read_store(self.path, self._comm, self._kind)
+            if differing := differences(stored["fingerprint"], self._fingerprint):
+                self.refuse(*differing)
+            return stored["state"]
+        if exists:
+            on_root(world, lambda: set_aside([self.path], self._kind))
+        elif self._settings.resume and speaks(self._model):
+            print(f"There is no {self.path} to resume from, so the run starts afresh.", flush=True)
+        return None
+
+    def refuse(self, *differing: str) -> NoReturn:
+        """Say that the checkpoint is another problem's."""
+        raise InputError(
+            f"{self.path} belongs to a different problem. What differs: {'; '.join(differing)}. "
+            "Undo the change, or start afresh without resuming."
+        )
+
+    def poll(self) -> str | None:
+        """Call this after each step. It sets `due`, and returns the reason to stop if any rank has one."""
+        if not self._settings:
+            return None
+        settings, now = self._settings, time.monotonic()
+        late = False
+        if settings.wall_time is not None and self._polled is not None:  # every job gets at least one step done
+            late = now + (now - self._polled) >= settings._created + settings.wall_time
+        self._polled = now
+        flags = np.array([signals.caught(), late, now - self._written >= settings.interval], dtype=np.int32)
+        self._model.world.Allreduce(MPI.IN_PLACE, flags, op=MPI.MAX)
+        self.due = bool(flags[2])
+        if flags[0]:
+            return f"stopped by {signal.Signals(int(flags[0])).name}"
+        return f"stopped at the wall time of {settings.wall_time:g} s" if flags[1] else None
+
+    def write(self, state: Mapping[str, Any]) -> bool:
+        """Store what `store.write_store` takes. If the disk refuses, warn and return False: the run can go on."""
+        if not self._settings:
+            return False
+        contents = {"fingerprint": self._fingerprint, "state": state}
+        try:
+            by_writers(self._model, lambda: write_store(self.path, self._comm, self._kind, contents))
+        except OSError as error:
+            if speaks(self._model):
+                message = f"Cannot write {self.path}: {error.strerror}. The last one written, if any, is still there."
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+            return False
+        finally:
+            self._written, self.due = time.monotonic(), False
+        return True
+
+    @cached_property
+    def _fingerprint(self) -> Mapping[str, Any]:
+        return self._identify()
