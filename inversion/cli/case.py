@@ -1,0 +1,144 @@
+"""A case file, read and checked as far as is possible without a mesh."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import inversion
+from inversion.cli.document import apply_settings, read_document
+from inversion.cli.models import ModelTable
+from inversion.cli.schema import CaseTable, SolverTable
+from inversion.cli.scripts import run_script
+from inversion.cli.tables import Source, settings_for, validate
+from inversion.core.objective import Objective
+from inversion.core.prior import Prior
+from inversion.errors import InputError
+from inversion.parallel import on_root
+from inversion.registry import MODELS, PRIORS, SOLVERS
+from inversion.solvers.base import Solver
+from inversion.solvers.choice import choose_solver
+
+_POSTERIORS = ("none", "laplace", "mcmc")
+
+
+class CasePrior(NamedTuple):
+    """A prior, and the name of its field if that is not the first."""
+
+    prior: Prior
+    field: str | None
+
+
+class Case:
+    """The case file at `path`, changed by the `--set` options in `settings`. Reading it is collective.
+
+    Attributes:
+        document: Its tables as plain dictionaries.
+        tables: Those with fixed keys, checked.
+        posterior: The name of the function that computes it, if any, which takes `posterior_options`.
+    """
+
+    def __init__(self, path: Path, settings: Sequence[str] = (), comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+        self.comm, self.source = comm, Source(path)
+        self.document = on_root(comm, lambda: read_document(path))
+        apply_settings(self.document, settings, self.source)
+        self.tables = validate(CaseTable, self.document, self.source)
+        for registry in (MODELS, PRIORS, SOLVERS):
+            registry.all()  # before the plugins, so that one may take a built-in name
+        for plugin in self.tables.plugins:
+            run_script(plugin)
+        self.model = self._model(dict(self.tables.model))
+        self.priors = [self._prior(*named) for named in self._prior_tables()]
+        own = {key: value for key, value in self.tables.solver.items() if key in SolverTable.model_fields}
+        self.solver = validate(SolverTable, own, self.source, "solver")
+        if self.solver.method != "auto":
+            self._solver_settings(self.solver.method)
+        self.posterior, self.posterior_options = self._posterior(self.tables.posterior)
+
+    @contextmanager
+    def blaming(self, key: str) -> Iterator[None]:
+        """Add the file and the key to the message of an `InputError`."""
+        try:
+            yield
+        except InputError as error:
+            if str(error).startswith(f"{self.source.path}: "):
+                raise
+            raise self.source.error(key, str(error)) from None
+
+    def choose_solver(self, objective: Objective) -> Solver:
+        """Return the solver that the case names, or else the default one, with its settings."""
+        with self.blaming("solver.method"):
+            method = choose_solver(objective).name if self.solver.method == "auto" else self.solver.method
+        with self.blaming("solver"):
+            return choose_solver(objective, method, **self._solver_settings(method))
+
+    def resolved(self) -> dict[str, Any]:
+        """Return the case after `--set`, in a form that JSON can hold."""
+        return _plain(self.document)
+
+    def hashes(self) -> dict[str, str]:
+        """Return the SHA-256 of the case file and of each file that it names."""
+
+        def digest(path: Path) -> str:
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+
+        files = [self.source.path, *self.source.files]
+        files += [file.with_suffix(".h5") for file in files if file.suffix.lower() == ".xdmf"]
+        return on_root(self.comm, lambda: {str(file): digest(file) for file in files if file.is_file()})
+
+    def _model(self, table: dict[str, Any]) -> ModelTable:
+        implied = [key for key in ("matrix", "script") if key in table]
+        if "kind" not in table and not implied:
+            raise self.source.error("model.kind", f"this key is missing. Choose from: {', '.join(MODELS.all())}.")
+        table.setdefault("kind", "".join(implied[:1]))
+        with self.blaming("model.kind"):
+            kind = MODELS[str(table["kind"])]
+        return validate(kind, table, self.source, "model")
+
+    def _prior_tables(self) -> list[tuple[str, str | None, dict[str, Any]]]:
+        """Return the key, the default kind and the table of each prior."""
+        given = self.tables.prior
+        if isinstance(given, list):
+            return [(f"prior.{index}", None, table) for index, table in enumerate(given)]
+        first = {key: value for key, value in given.items() if not isinstance(value, dict)}
+        named = [(f"prior.{name}", name, table) for name, table in given.items() if name not in first]
+        return [("prior", None, first), *named] if first else [*named]
+
+    def _prior(self, key: str, name: str | None, table: dict[str, Any]) -> CasePrior:
+        if (name := table.get("kind", name)) is None:
+            raise self.source.error(f"{key}.kind", f"this key is missing. Choose from: {', '.join(PRIORS.all())}.")
+        with self.blaming(f"{key}.kind" if "kind" in table else key):
+            kind = PRIORS[str(name)]
+        settings = settings_for(kind, table, self.source, key, own=("kind", "field"))
+        with self.blaming(key):
+            return CasePrior(kind(**settings), str(table["field"]) if "field" in table else None)
+
+    def _solver_settings(self, method: str) -> dict[str, Any]:
+        with self.blaming("solver.method"):
+            kind = SOLVERS[method.partition(":")[0]]
+            if ":" in method and "algorithm" not in [field.name for field in fields(kind)]:
+                raise InputError(f"{method.partition(':')[0]} has no variants. Leave out the colon and what follows.")
+        return settings_for(kind, self.tables.solver, self.source, "solver", own=SolverTable.model_fields)
+
+    def _posterior(self, table: dict[str, Any]) -> tuple[str | None, dict[str, Any]]:
+        kind = table.get("kind") if table else "none"
+        if kind not in _POSTERIORS:
+            raise self.source.error("posterior.kind", f"it must be one of {', '.join(_POSTERIORS)}, not {kind!r}.")
+        if kind == "none":
+            return None, {}
+        return str(kind), settings_for(getattr(inversion, str(kind)), table, self.source, "posterior", own=["kind"])
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(one) for key, one in value.items()}
+    if isinstance(value, list):
+        return [_plain(one) for one in value]
+    return value if isinstance(value, int | float) and abs(value) < float("inf") else str(value)

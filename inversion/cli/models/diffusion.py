@@ -1,0 +1,121 @@
+"""The built-in diffusion model in case files."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import scipy.sparse
+from pydantic import Field
+
+from inversion.cli.models import ModelTable, Setup
+from inversion.cli.tables import Expression, Table
+from inversion.core.measurements import Measurements
+from inversion.core.model import Model
+from inversion.errors import InputError
+from inversion.forward.calibration import Processed
+from inversion.forward.observations import Points
+from inversion.linalg.layout import Array, Layout
+from inversion.linalg.operators import Map
+from inversion.physics.diffusion import Diffusion, Unknown, count_experiments
+from inversion.registry import register_model
+
+ByExperiment = list[Expression] | Expression
+
+
+class Robin(Table):
+    """The condition `k du/dn = h * (outside - u)`."""
+
+    h: Expression
+    outside: Expression = 0.0
+
+
+@register_model("diffusion")
+class DiffusionTable(ModelTable):
+    """The arguments of `Diffusion`, observed at the data's points.
+
+    Attributes:
+        experiments: Their names, if the data's column `experiment` does not number them.
+    """
+
+    unknown: Unknown = "log-conductivity"
+    conductivity: Expression = 1.0
+    reaction: Expression = 0.0
+    source: ByExperiment = 0.0
+    dirichlet: dict[str, ByExperiment] = Field(default_factory=dict)
+    neumann: dict[str, ByExperiment] = Field(default_factory=dict)
+    robin: dict[str, Robin] = Field(default_factory=dict)
+    wells: list[list[float]] | None = None
+    rates: list[list[float]] | list[float] | None = None
+    experiments: list[int | str] | None = None
+    degree: Annotated[int, Field(ge=1, le=6)] = 1
+    quadrature_degree: Annotated[int, Field(ge=0, le=20)] | None = None
+    linear_solver: Literal["auto", "direct", "multigrid"] | dict[str, Any] = "auto"
+
+    @property
+    def initial(self) -> float | None:
+        return 1.0 if self.unknown == "conductivity" else None
+
+    @property
+    def experiment_labels(self) -> list[Any]:
+        count = count_experiments(self.source, self.dirichlet, self.neumann, self.rates)
+        if self.experiments and not len(set(self.experiments)) == len(self.experiments) == count:
+            raise InputError(f"model.experiments must be {count} different names, one for each experiment.")
+        return self.experiments or list(range(1, count + 1))
+
+    def build(self, setup: Setup) -> Model:
+        data = setup.data
+        if data.points is None:
+            raise InputError(f"{data.source} has no positions. Add the columns x, y and z, as many as the mesh has.")
+        sensors, sensor_of_row = _distinct_sensors(data)
+        rows = (self._experiment_of_row(data) * len(sensors.values) + sensor_of_row).ravel()
+        options = {key: value for key, value in self if key not in ("kind", "experiments", "robin")}
+        robin = {boundary: (condition.h, condition.outside) for boundary, condition in self.robin.items()}
+        model = Diffusion(setup.domain, parameter=setup.space, observe=Points(sensors), robin=robin, **options)
+        return model if np.array_equal(rows, np.arange(model.data_layout.size)) else _selected(model, rows)
+
+    def _experiment_of_row(self, data: Measurements) -> Array:
+        labels, shape = self.experiment_labels, data.values.shape
+        column = data.columns.get("experiment")
+        if column is None:
+            if len(labels) != (shape[0] if len(shape) == 2 else 1):
+                raise InputError(
+                    f"the model has {len(labels)} experiment(s), so {data.source} needs a column `experiment` "
+                    "that says to which each value belongs."
+                )
+            return np.arange(len(labels))[:, None]
+        if not self.experiments and column.dtype == float and column.min() == 0:
+            labels = [label - 1 for label in labels]
+        known = {str(label).casefold(): index for index, label in enumerate(labels)}
+        names = [name.casefold() if isinstance(name, str) else f"{name:.15g}" for name in column.ravel()]
+        for row in (row for row, name in enumerate(names) if name not in known):
+            raise InputError(
+                f"{data.where(row)}: there is no experiment {names[row]!r}. The model has "
+                f"{', '.join(map(str, labels))}; model.experiments can give them other names."
+            )
+        indices = np.array([known[name] for name in names])
+        return indices.reshape(len(column), -1) if len(shape) == 2 else indices
+
+
+def _selected(model: Model, rows: Array) -> Model:
+    """Return the model that predicts only the data at the positions `rows`, which may repeat."""
+    entries = np.ones(len(rows)), (rows, np.arange(len(rows)))
+    spread = scipy.sparse.csr_array(entries, (model.data_layout.size, len(rows)))
+    pick = Map(model.data_layout, Layout.replicated(len(rows)), lambda y: y[rows], lambda y: spread @ y)
+    selected = Processed(model, pick)
+    selected.sensors = None if model.sensors is None else model.sensors[rows]
+    return selected
+
+
+def _distinct_sensors(data: Measurements) -> tuple[Measurements, Array]:
+    """Return the different points in the order of their first rows, and which of them each row has."""
+    assert data.points is not None
+    _, first, inverse = np.unique(data.points, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    first = first[order]
+    rows = first + 1 if data.rows is None else data.rows[first]
+    sensors = replace(
+        data, values=np.zeros(len(first)), sigma=None, covariance=None, points=data.points[first], rows=rows
+    )
+    return sensors, np.argsort(order)[inverse.ravel()]

@@ -1,0 +1,98 @@
+"""`inversion run`: build a case, solve it, and write the results."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from inversion.cli.build import Builder
+from inversion.cli.case import Case
+from inversion.cli.job import CONVERGED, NOT_CONVERGED, Job, say
+from inversion.cli.progress import progress
+from inversion.errors import InputError
+from inversion.io.files import make_folder, write_json
+from inversion.linalg.counters import numerical_clock
+from inversion.parallel import on_root
+from inversion.problem import Problem
+from inversion.solvers.base import Solver
+from inversion.workflow.result import Result
+from inversion.workflow.solve import solve
+from inversion.workflow.storage import load
+
+
+def run(path: Path, out: Path, settings: Sequence[str], *, resume: bool, overwrite: bool, job: Job) -> int:
+    """Solve the case at `path` into the folder `out`, and return the exit status."""
+    case = Case(path, settings)
+    builder = Builder(case)
+    builder.data  # noqa: B018  (a bad table is found before the mesh is made)
+    on_root(case.comm, lambda: _require_writable(out))
+    with case.blaming("solver.start"):
+        start = load(case.solver.start, case.comm) if case.solver.start else None
+    domain = builder.domain()
+
+    clock = numerical_clock()
+    problem = builder.problem(domain)
+    solver = case.choose_solver(problem.objective)
+    if start is None:
+        builder.add_coarse_levels(problem)
+    setup = numerical_clock() - clock - problem.setup_seconds
+    truth, inputs = builder.truth(problem.model) if _truth_applies(case) else None, case.hashes()
+    say(describe(case, problem, solver))
+    with progress(case.comm) as show:
+        result = solve(problem, solver, start=start, callback=show)
+    result.summary["seconds"]["solve"] += setup
+    result.summary.update(case=case.resolved(), inputs=inputs)
+    posterior = None
+    result.summary["seconds"]["total"] = time.perf_counter() - job.started
+    result.save(out, posterior=posterior, truth=truth, overwrite=overwrite)
+    on_root(case.comm, lambda: _record_total(out / "summary.json", job))
+    say(_closing_lines(result, out))
+    return CONVERGED if result.converged else NOT_CONVERGED
+
+
+def describe(case: Case, problem: Problem, solver: Solver) -> str:
+    """Return a line with the sizes of a problem."""
+    ranks = f"{case.comm.size} ranks" if case.comm.size > 1 else "1 rank"
+    objective = problem.objective
+    return (
+        f"{case.source.path}: {objective.layout.size:,} unknowns, {objective.misfit.count:,} measurements, "
+        f"solver {solver.name}, {ranks}"
+    )
+
+
+def _truth_applies(case: Case) -> bool:
+    """The truth in a case file is that of its own data."""
+    changed = case.source.changed
+    return "data.file" not in changed or "parameter.truth" in changed
+
+
+def _require_writable(folder: Path) -> None:
+    make_folder(folder)
+    try:
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"?")
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out.") from None
+
+
+def _record_total(file: Path, job: Job) -> None:
+    """Make the total time cover the writing of the results too."""
+    summary: dict[str, Any] = json.loads(file.read_bytes())
+    summary["seconds"]["total"] = time.perf_counter() - job.started
+    write_json(file, summary)
+
+
+def _closing_lines(result: Result, out: Path) -> str:
+    summary = result.summary
+    figures = [f"Objective {result.objective:.10g}", f"misfit {result.misfit:.6g}"]
+    figures += [f"{summary['nonzeros']:,} non-zeros"] if summary.get("nonzeros") is not None else []
+    shown = [str(out / name) for name in ("result.png", "report.html") if (out / name).exists()]
+    return (
+        f"\n{'Converged' if result.converged else 'NOT converged'} after {result.iterations} iterations: "
+        f"{result.reason}.\n{', '.join(figures)}; solved in {summary['seconds']['solve']:.3g} s.\n"
+        f"The results are in {out}." + (f" Look at {' or '.join(shown)}." if shown else "")
+    )

@@ -1,0 +1,35 @@
+"""The case that `inversion demo` solves and `inversion init` hands out."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+from pathlib import Path
+
+from inversion.cli.job import say
+from inversion.errors import InputError
+
+CASE = Path(__file__).with_name("case.toml")
+_FILES = (CASE, CASE.with_name("heads.csv"))
+
+
+def write_starter(folder: Path) -> int:
+    """Copy the case and its data into `folder`, unless that would replace a file."""
+
+    def copy() -> None:
+        for file in _FILES:
+            if (folder / file.name).exists():
+                raise InputError(f"{folder / file.name} exists already. Name another folder: inversion init FOLDER.")
+        folder.mkdir(parents=True, exist_ok=True)
+        for file in _FILES:
+            shutil.copyfile(file, folder / file.name)
+
+    if "mpi4py.MPI" in sys.modules:
+        from inversion.parallel import on_root
+
+        on_root(sys.modules["mpi4py.MPI"].COMM_WORLD, copy)
+    else:
+        copy()
+    say(f"Wrote {' and '.join(str(folder / file.name) for file in _FILES)}. Solve it with")
+    say(f"  inversion run {folder / CASE.name} --out {folder / 'out'}")
+    return 0

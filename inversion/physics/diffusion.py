@@ -1,0 +1,245 @@
+"""Steady diffusion: groundwater flow, heat conduction, electric potential."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any, Literal, get_args
+
+import dolfinx
+import numpy as np
+import ufl
+
+from inversion.core.measurements import Measurements
+from inversion.errors import InputError
+from inversion.fem.field import MeshField
+from inversion.fem.geometry import cell_midpoints
+from inversion.forward.observations import Functionals, Observation, Points
+from inversion.forward.steady import SteadyPDE
+from inversion.io.domain import Domain, Tags
+from inversion.io.formula import Formula
+from inversion.linalg.layout import Array
+from inversion.linalg.operators import Operator, stack
+from inversion.linalg.solve import Method
+from inversion.parallel import together
+
+Unknown = Literal["log-conductivity", "conductivity", "source"]
+
+
+class Diffusion(SteadyPDE):
+    """The equation `-div(k grad u) + reaction * u = f`, with no flux where the boundary has no condition.
+
+    A value is a number, a formula such as `"1 + x * y"`, a callable of the coordinates or a DOLFINx function.
+    A boundary is a group's name or number, "all", or a condition such as `"x == 0"`. For several experiments, make
+    `rates`, `source`, or any Dirichlet or Neumann value a list with one entry for each.
+
+    Args:
+        domain: What `read_mesh` returned, or a DOLFINx mesh.
+        parameter: The function space of the unknown `m`.
+        observe: What is measured of `u`.
+        unknown: What `m` stands for. "log-conductivity": `k = conductivity * exp(m)`. "conductivity":
+            `k = conductivity * m`, where `m` must stay positive. "source": `k = conductivity` and `f = source + m`.
+        dirichlet: The value of `u`, by boundary.
+        neumann: The inflow `k du/dn`, by boundary.
+        robin: A pair `(h, outside)`, by boundary, for `k du/dn = h * (outside - u)`.
+        wells: The positions of point sources, one to a row.
+        rates: The inflow at each well.
+        degree: That of the Lagrange elements for `u`.
+        quadrature_degree: By default twice `degree`.
+        linear_solver: As for `SteadyPDE`.
+
+    Attributes:
+        experiments: How many there are. Their data follow one another in the prediction.
+    """
+
+    def __init__(
+        self,
+        domain: Domain | dolfinx.mesh.Mesh,
+        *,
+        parameter: dolfinx.fem.FunctionSpace,
+        observe: Observation,
+        unknown: Unknown = "log-conductivity",
+        conductivity: Any = 1.0,
+        reaction: Any = 0.0,
+        source: Any = 0.0,
+        dirichlet: Mapping[Any, Any] | None = None,
+        neumann: Mapping[Any, Any] | None = None,
+        robin: Mapping[Any, Sequence[Any]] | None = None,
+        wells: Any = None,
+        rates: Any = None,
+        degree: int = 1,
+        quadrature_degree: int | None = None,
+        linear_solver: Method = "auto",
+    ) -> None:
+        domain = domain if isinstance(domain, Domain) else _untagged(domain)
+        dirichlet, neumann, robin = dirichlet or {}, neumann or {}, robin or {}
+        reacts = not (isinstance(reaction, Real) and reaction == 0)
+        if unknown not in get_args(Unknown):
+            raise InputError(f"Diffusion: unknown must be one of {get_args(Unknown)}, not {unknown!r}.")
+        if not (isinstance(degree, Integral) and 1 <= degree <= 6):
+            raise InputError(f"Diffusion: degree must be a whole number from 1 to 6, not {degree!r}.")
+        if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in robin.values()):
+            raise InputError("Diffusion: a robin condition is a pair (h, outside), for k du/dn = h * (outside - u).")
+        if not (dirichlet or robin or reacts):
+            raise InputError("Diffusion: nothing fixes the level of u. Add a dirichlet or robin condition.")
+        self.experiments = count = count_experiments(source, dirichlet, neumann, rates)
+        space = dolfinx.fem.functionspace(domain.mesh, ("Lagrange", degree))
+        quadrature = 2 * degree if quadrature_degree is None else quadrature_degree
+        dx = ufl.dx(domain=domain.mesh, degree=quadrature)
+        sides = _boundary_measures(domain, [*neumann, *robin], quadrature)
+        inflows = [(source, dx, "source")]
+        inflows += [(flux, ds, "neumann") for flux, ds in zip(neumann.values(), sides, strict=False)]
+        shared = [(_coefficient(f, space, key), d) for f, d, key in inflows if not _varies(f)]
+        varying = [([_coefficient(one, space, key) for one in f], d) for f, d, key in inflows if _varies(f)]
+        transfers = [
+            (_coefficient(h, space, "robin"), _coefficient(outside, space, "robin"), ds)
+            for (h, outside), ds in zip(robin.values(), sides[len(neumann) :], strict=True)
+        ]
+        scale = _coefficient(conductivity, space, "conductivity")
+        decay = _coefficient(reaction, space, "reaction") if reacts else 0
+
+        def residual(u: Any, m: Any, v: Any) -> ufl.Form:
+            k = scale * {"log-conductivity": ufl.exp(m), "conductivity": m, "source": 1}[unknown]
+            form = (k * ufl.inner(ufl.grad(u), ufl.grad(v)) + (decay * u - (m if unknown == "source" else 0)) * v) * dx
+            form += sum(h * (u - outside) * v * ds for h, outside, ds in transfers)
+            return form + sum(-f * v * d for f, d in shared)
+
+        emitters: list[Observation] = []
+        strengths = []
+        if wells is not None or rates is not None:
+            emitters.append(Points(_positions(wells, rates)))
+            strengths.append(np.tile(rates, (1 if np.ndim(rates) == 2 else count, 1)))
+        if varying:
+            emitters.append(Functionals(lambda v: [sum(f[e] * v * d for f, d in varying) for e in range(count)]))
+            strengths.append(np.eye(count))
+        super().__init__(
+            residual,
+            state=space,
+            parameter=parameter,
+            observe=observe,
+            bcs=_dirichlet_conditions(domain, space, dirichlet, count),
+            sources=_Joined(emitters) if emitters else None,
+            strengths=np.hstack(strengths) if emitters else None,
+            admissible=(lambda m: m > 0) if unknown == "conductivity" else None,
+            linear_solver=linear_solver,
+        )
+
+
+def count_experiments(source: Any, dirichlet: Mapping[Any, Any], neumann: Mapping[Any, Any], rates: Any) -> int:
+    """Return the common length of the settings that are given for each experiment."""
+    given = [("source", source), *((f"dirichlet on {b!r}", value) for b, value in dirichlet.items())]
+    given += [(f"neumann on {b!r}", value) for b, value in neumann.items()]
+    if _varies(rates) and len(rates) and _varies(rates[0]):
+        given.append(("rates", rates))
+    lengths = {name: len(value) for name, value in given if _varies(value)}
+    if len(set(lengths.values())) > 1 or 0 in lengths.values():
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(f"Diffusion: a list must have one entry for each experiment, but {found}.")
+    return max(lengths.values(), default=1)
+
+
+class _Joined(Observation):
+    """Several sets of sources as one."""
+
+    def __init__(self, parts: Sequence[Observation]) -> None:
+        self._parts = parts
+
+    def operator(self, field: MeshField) -> Operator:
+        operators = [part.operator(field) for part in self._parts]
+        return operators[0] if len(operators) == 1 else stack(operators)
+
+
+def _varies(value: Any) -> bool:
+    return isinstance(value, list | tuple | np.ndarray)
+
+
+def _positions(wells: Any, rates: Any) -> Measurements:
+    """Return the wells in a form whose messages name them."""
+    try:
+        points = np.asarray(wells, dtype=float).reshape(len(wells), -1)
+        if np.ndim(rates) not in (1, 2) or np.shape(rates)[-1] != len(points):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise InputError(
+            "Diffusion: wells must be a list of points, and rates a list with one number for each well, "
+            "or one such list for each experiment."
+        ) from None
+    return Measurements(np.zeros(len(points)), points=points, source="The wells")
+
+
+def _untagged(mesh: dolfinx.mesh.Mesh) -> Domain:
+    def refine() -> Domain:
+        raise NotImplementedError
+
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise InputError(f"Diffusion takes a mesh first, not {type(mesh).__name__}.")
+    return Domain(mesh, "The mesh", Tags(), Tags(), refine)
+
+
+def _coefficient(value: Any, space: dolfinx.fem.FunctionSpace, key: str) -> Any:
+    """Return a value in UFL. Numbers become constants, so that one compiled form serves for all of them."""
+    mesh = space.mesh
+    value = Formula(value, key=key) if isinstance(value, str | Real) else value
+    if isinstance(value, Formula):
+        if key not in ("neumann", "robin"):
+            with together(mesh.comm):
+                samples = value(cell_midpoints(mesh).T)
+                if key == "conductivity" and np.any(samples <= 0):
+                    raise InputError(f"Diffusion: conductivity = {value.text} must be positive everywhere.")
+        return value.ufl(mesh)
+    if isinstance(value, ufl.core.expr.Expr):
+        return value
+    if not callable(value):
+        raise InputError(f"Diffusion: {key} must be a number, a formula, a callable or a function, not {value!r}.")
+    function = dolfinx.fem.Function(space)
+    with together(mesh.comm):
+        function.interpolate(value)
+    function.x.scatter_forward()
+    return function
+
+
+def _boundary_measures(domain: Domain, selectors: Sequence[Any], degree: int) -> list[ufl.Measure]:
+    """Return a measure for each selector. They are numbered in order, so that other meshes give the same form."""
+    if not selectors:
+        return []
+    mesh, groups = domain.mesh, [domain.boundary(selector) for selector in selectors]
+    outer = domain.boundary("all")
+    facets, numbers = np.concatenate(groups), np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+    order = np.argsort(facets, kind="stable")
+    facets, numbers = facets[order], numbers[order]
+    with together(mesh.comm):
+        for i in np.flatnonzero(~np.isin(facets, outer)):
+            raise InputError(f"The boundary {selectors[numbers[i]]!r} lies inside the mesh, so it can take no flux.")
+        for i in np.flatnonzero(np.diff(facets) == 0):
+            first, second = (selectors[number] for number in numbers[i : i + 2])
+            raise InputError(f"The boundaries {first!r} and {second!r} overlap. Give each part one flux condition.")
+    tags = dolfinx.mesh.meshtags(mesh, mesh.topology.dim - 1, facets, numbers.astype(np.int32) + 1)
+    return [ufl.ds(i + 1, domain=mesh, subdomain_data=tags, degree=degree) for i in range(len(groups))]
+
+
+def _dirichlet_conditions(
+    domain: Domain, space: dolfinx.fem.FunctionSpace, values: Mapping[Any, Any], experiments: int
+) -> list[list[dolfinx.fem.DirichletBC]]:
+    """Return the conditions of each experiment, or one list for all. Where boundaries meet, the later one holds."""
+    if not values:
+        return []
+    facets = domain.mesh.topology.dim - 1
+    groups = [dolfinx.fem.locate_dofs_topological(space, facets, domain.boundary(selector)) for selector in values]
+    points, fixed = space.tabulate_dof_coordinates(), np.unique(np.concatenate(groups))
+    conditions = []
+    for experiment in range(experiments if any(map(_varies, values.values())) else 1):
+        function = dolfinx.fem.Function(space)
+        with together(domain.mesh.comm):
+            for dofs, value in zip(groups, values.values(), strict=True):
+                function.x.array[dofs] = _nodal(value[experiment] if _varies(value) else value, space, dofs, points)
+        function.x.scatter_forward()
+        conditions.append([dolfinx.fem.dirichletbc(function, fixed)])
+    return conditions
+
+
+def _nodal(value: Any, space: dolfinx.fem.FunctionSpace, dofs: Array, points: Array) -> Array:
+    if isinstance(value, dolfinx.fem.Function):
+        function = dolfinx.fem.Function(space)
+        function.interpolate(value)
+        return function.x.array[dofs]
+    return (value if callable(value) else Formula(value, key="dirichlet"))(points[dofs].T)
