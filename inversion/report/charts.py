@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from inversion.linalg.layout import Array
 from inversion.report.fields import BAR, scatter_map
 from inversion.report.findings import BIN_EDGES, Findings, Fit, Levels
-from inversion.report.tiles import BLUE, FAINT, INK, MUTED, ORANGE, Tile
+from inversion.report.tiles import BLUE, FAINT, INK, MUTED, ORANGE, Tile, whole_numbers
 
 
 def leading_tiles(findings: Findings) -> list[Tile]:
@@ -106,9 +106,9 @@ def _convergence(findings: Findings, ax: Axes) -> None:
         ax.plot(steps, values, color=colour, marker=marker, ms=3, label=key)
     if tolerance := findings.summary.get("settings", {}).get("tolerance"):
         ax.axhline(tolerance, color=BLUE, ls=":", lw=1, label="tolerance")
-    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_locator(whole_numbers())
     ax.set_xlabel("iteration")
-    ax.legend(loc="lower left", ncols=2, columnspacing=1, borderaxespad=1.2)
+    ax.legend(ncols=2, columnspacing=1)
 
 
 def _counts(levels: Levels, ax: Axes) -> None:
@@ -155,7 +155,7 @@ def _spectrum(eigenvalues: Any, ax: Axes) -> None:
     _logarithmic(ax, "y")
     ax.plot(np.arange(len(eigenvalues)) + 1, _positive(eigenvalues), "o", color=BLUE, ms=_dot(eigenvalues), mew=0)
     ax.axhline(1, color=MUTED, ls=":", lw=1)
-    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    ax.xaxis.set_major_locator(whole_numbers())
     ax.set(xlabel="number", ylabel="eigenvalue")
 
 

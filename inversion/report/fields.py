@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from inversion.linalg.layout import Array
 from inversion.report.findings import View
 from inversion.report.probes import Entries, Line, Nodes, Plane, Planes
-from inversion.report.tiles import BLUE, INK, LEFT, MUTED, ORANGE, RIGHT, WIDTH, Tile
+from inversion.report.tiles import BLUE, INK, LEFT, MUTED, ORANGE, RIGHT, WIDTH, Tile, whole_numbers
 
 BAR = 0.7
 _TITLES = {"truth": "Truth", "recovered": "Recovered", "std": "Standard deviation", "mean": "Posterior mean"}
@@ -115,7 +115,7 @@ def _curve(view: View, probe: Entries | Line, sensors: Array | None, ax: Axes) -
         if truth is not None:
             visible = (truth != 0) | (len(x) <= 24)
             ax.plot(x[visible], truth[visible], "o", color=ORANGE, mfc="none", ms=8, label="truth")
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.xaxis.set_major_locator(whole_numbers())
     else:
         if truth is not None:
             ax.plot(x, truth, color=ORANGE, lw=1.4, label="truth")

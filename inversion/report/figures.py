@@ -64,7 +64,8 @@ def pictures(findings: Findings) -> tuple[bytes, list[tuple[Tile, bytes]]]:
 
 def _draw(findings: Findings) -> tuple[Sheet, list[tuple[Tile, Box]], float]:
     """Return the sheet, where each tile is, and how far down the first picture reaches."""
-    fields = [tile for view in findings.views[:_MOST_VIEWS] for tile in field_tiles(view, findings.sensors)]
+    views = sorted(findings.views[:_MOST_VIEWS], key=lambda view: "truth" not in view.layers)  # pairs share a row
+    fields = [tile for view in views for tile in field_tiles(view, findings.sensors)]
     first = [tile for tile in fields if tile.section == "Field"] + leading_tiles(findings)
     further = further_tiles(findings)
     placed = _place(first + further[:2] + [tile for tile in fields if tile.section != "Field"] + further[2:])

@@ -99,6 +99,8 @@ def collect(result: Result, posterior: Any = None, truth: Any = None) -> Finding
     parameter = model.parameter
     given = parameter.by_name(truth, "truth")
     vectors = {"recovered": point.m, **(posterior.vectors if posterior is not None else {})}
+    if "mean" in vectors and not parameter.layout.any(vectors["mean"] != point.m):
+        del vectors["mean"]
     views, scalars, errors = [], {}, {}
     for name, field in parameter.fields.items():
         layers = {layer: parameter.select[name] @ vector for layer, vector in vectors.items()}

@@ -83,7 +83,7 @@ def _tables(findings: Findings) -> dict[str, str]:
 def _figure(tile: Tile, png: bytes) -> str:
     source = "data:image/png;base64," + base64.b64encode(png).decode()
     return (
-        f'<figure class="across{tile.across}"><div><img alt="{escape(tile.title)}" src="{source}"></div>'
+        f'<figure class="across{tile.across}"><img alt="{escape(tile.title)}" src="{source}">'
         f"<figcaption>{escape(tile.caption)}</figcaption></figure>"
     )
 

@@ -20,7 +20,7 @@ from inversion.parallel import together
 MARKS = 4096
 """The most points in a curve or a scatter plot."""
 
-_SIDE = {2: 448, 3: 224}  # pixels; multiples of 32, so that the cells of a dyadic grid come out equally wide
+_SIDE = {2: 448, 3: 192}  # pixels; multiples of 32, so that the cells of a dyadic grid come out equally wide
 
 
 class Probe(ABC):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 INK, MUTED, FAINT = "#1c2733", "#5d6b7a", "#d5dce4"
 BLUE, ORANGE = "#1f63b5", "#e07b1a"
@@ -63,3 +64,8 @@ def literal(text: str, most: int = 60) -> str:
     """Return one line of text that Matplotlib prints as it is, without reading it as mathematics."""
     text = "".join(c if c.isprintable() else " " for c in text)
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+
+
+def whole_numbers() -> MaxNLocator:
+    """Return the ticks for an axis that counts."""
+    return MaxNLocator(8, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)

@@ -30,7 +30,7 @@ def verdict(findings: Findings) -> list[Statement]:
     """Return the statements on convergence and on the fit, and then any warnings."""
     summary = findings.summary
     steps = f"{summary['iterations']} iteration{'s' * (summary['iterations'] != 1)}"
-    reason = f"The solver stopped because: {summary['reason'].rstrip('.')}."
+    reason = f"Reason: {summary['reason'].rstrip('.')}."
     if summary["converged"]:
         statements = [Statement("good", f"Converged in {steps}", reason)]
     else:
