@@ -1,0 +1,73 @@
+"""Solves with the matrix of a penalty that may not see constants."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from inversion.linalg.layout import Array, by_row
+from inversion.linalg.operators import Diagonal, Operator, Scaled
+from inversion.linalg.solve import LinearSolver
+from inversion.linalg.sparse import SparseMatrix, add_up
+
+_ROUNDING = 1e-14
+
+
+class SeminormInverse:
+    """A generalised inverse of a sum of explicit positive semidefinite operators.
+
+    If a constant is in the null space, one entry is held at zero. For a right-hand side that is orthogonal to
+    `null`, the answer is then that of the pseudoinverse plus a constant.
+
+    Args:
+        components: Entries at each node. Each component has a constant of its own.
+        dimension: That of the mesh.
+
+    Attributes:
+        null: The constants in the null space, one to a column.
+    """
+
+    def __init__(self, components: int = 1, dimension: int = 2) -> None:
+        self._components = components
+        self._solver = LinearSolver("prior", dimension=dimension or 2, counted="prior_")
+        self._matrix: SparseMatrix | None = None
+
+    @property
+    def is_exact(self) -> bool:
+        """False if `precondition` is a multigrid cycle."""
+        return self._matrix is None or self._solver.is_direct
+
+    def update(self, terms: Sequence[Operator], free: Array | None = None) -> None:
+        """Set up for these terms, whose sparsity is the same at every call, on the entries that are `free`."""
+        layout = terms[0].domain
+        self._free = np.ones(layout.local_size, dtype=bool) if free is None else free.copy()
+        self.null = layout.zeros(0)
+        if not any(isinstance(term.inner if isinstance(term, Scaled) else term, SparseMatrix) for term in terms):
+            self._diagonal = sum(term @ np.ones(layout.local_size) for term in terms)
+            return
+        self._matrix = matrix = add_up(terms, self._matrix)
+        diagonal, numbers = matrix.diagonal(), np.arange(layout.owned.start, layout.owned.stop)
+        for component in range(self._components):
+            own = numbers % self._components == component
+            is_unseen = layout.sum((matrix @ (1.0 * own))[own]) <= _ROUNDING * layout.sum(diagonal[own])
+            if is_unseen and not layout.any(own & ~self._free):
+                self.null = np.column_stack([self.null, own])
+                self._free[numbers == component] = False
+        # The shift keeps a mesh of several pieces solvable.
+        shift = add_up([Diagonal(layout, _ROUNDING * diagonal)])
+        matrix.mat.axpy(1.0, shift.mat, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        matrix.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        matrix.mat.zeroRowsColumns(numbers[~self._free].astype(PETSc.IntType), layout.max(diagonal) or 1.0)
+        self._solver.update(matrix)
+
+    def solve(self, r: Array) -> Array:
+        """Apply it to a vector or block."""
+        return self.precondition(r) if self.is_exact else by_row(self._free, self._solver.solve(by_row(self._free, r)))
+
+    def precondition(self, r: Array) -> Array:
+        """Apply it, or one multigrid cycle if the matrix is too large to factorise."""
+        if self._matrix is None:
+            return by_row(self._free / self._diagonal, r)
+        return by_row(self._free, self._solver.precondition(by_row(self._free, r)))
