@@ -73,7 +73,8 @@ def _map(plane: Plane, image: Array, colours: dict[str, Any], sensors: Array, ax
     shown = ax.imshow(image, origin="lower", extent=plane.extent, interpolation="nearest", **colours)
     if len(sensors):
         size = np.clip(2400 / len(sensors), 1, 22)
-        ax.scatter(*sensors.T, size, "white", edgecolors=INK, linewidths=size**0.5 / 8, clip_on=False, zorder=3)
+        x, y = sensors.T
+        ax.scatter(x, y, size, "white", edgecolors=INK, linewidths=size**0.5 / 8, clip_on=False, zorder=3)
     ax.set(xlim=plane.extent[:2], ylim=plane.extent[2:])
     ax.spines[:].set_visible(False)
     _frame(ax, shown, plane.axes, plane.extent)
@@ -88,7 +89,7 @@ def _frame(ax: Axes, shown: Any, axes: tuple[int, int], extent: tuple[float, ...
     stretched = [" (stretched)" * (ratio < drawn), " (stretched)" * (ratio > drawn)]
     ax.set(xlabel="xyz"[axes[0]] + stretched[0], ylabel="xyz"[axes[1]] + stretched[1])
     ax.apply_aspect()
-    inches = ax.get_position().size * ax.figure.bbox.size / ax.figure.dpi
+    inches = np.array(ax.bbox.size) / ax.figure.dpi
     far = 1e4 < np.abs(extent).max() < 1e8  # map coordinates are written out
     for axis, room in ((ax.xaxis, inches[0] / (1.0 if far else 0.6)), (ax.yaxis, inches[1] / 0.5)):
         axis.set_major_locator(MaxNLocator(int(np.clip(room, 1, 8)), steps=[1, 2, 5, 10]))

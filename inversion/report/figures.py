@@ -42,7 +42,7 @@ class Sheet(Figure):
 
 def overview(result: Result, *, posterior: Any = None, truth: Any = None) -> Figure | None:
     """Return the report's figures as one figure on rank 0, and None on the other ranks. Collective."""
-    findings, comm = collect(result, posterior, truth), result.point.objective.layout.comm
+    findings, comm = collect(result, posterior, truth), result.problem.model.world
     with together(comm):
         return _draw(findings)[0] if comm.rank == 0 else None
 
@@ -56,7 +56,7 @@ def pictures(findings: Findings) -> tuple[bytes, list[tuple[Tile, bytes]]]:
         left, top, width, height = (round(_DPI * inches) for inches in box)
         image = io.BytesIO()
         part = np.ascontiguousarray(pixels[top : top + height, left : left + width])
-        imsave(image, part, format="png", dpi=_DPI, metadata={"Software": None}, pil_kwargs={"compress_level": 4})
+        imsave(image, part, format="png", dpi=_DPI, pil_kwargs={"compress_level": 4})
         return image.getvalue()
 
     return cut((0, 0, WIDTH, fold)), [(tile, cut(box)) for tile, box in placed]
@@ -106,9 +106,7 @@ def _header(sheet: Sheet, findings: Findings) -> None:
     if findings.fit.chi_squared is not None:
         facts.append(f"chi-squared per datum {findings.fit.chi_squared:.3g}")
     facts += [f"{name} = {layers['recovered']:.4g}" for name, layers in findings.scalars.items()]
-    for left, top, text, style in [
-        (LEFT, 0.45, convergence.headline, {"size": 13, "weight": "bold", "color": MOODS[convergence.mood]}),
-        (LEFT + WIDTH / 2, 0.45, fit.headline, {"size": 13, "weight": "bold", "color": MOODS[fit.mood]}),
-        (LEFT, 0.72, literal("  ·  ".join(facts), 130), {"color": MUTED}),
-    ]:
-        sheet.text(left / WIDTH, 1 - top / sheet.get_figheight(), text, style)
+    height = sheet.get_figheight()
+    for left, statement in ((LEFT / WIDTH, convergence), (LEFT / WIDTH + 0.5, fit)):
+        sheet.text(left, 1 - 0.45 / height, statement.headline, size=13, weight="bold", color=MOODS[statement.mood])
+    sheet.text(LEFT / WIDTH, 1 - 0.72 / height, literal("  ·  ".join(facts), 130), color=MUTED)

@@ -17,7 +17,16 @@ from inversion.report.verdict import verdict
 _SECTIONS = ("Field", "Uncertainty", "Data", "Convergence", "Wavelets", "Weight")
 _PROVENANCE = {"inputs": "Inputs", "versions": "Versions", "case": "Case"}
 _COSTS = {"seconds": "Seconds", "counts": "Counts"}
-_SHOWN_ELSEWHERE = {"format_version", "converged", "reason", "weight_search", "posterior", "levels", "settings"}
+_SHOWN_ELSEWHERE = {
+    "format_version",
+    "converged",
+    "reason",
+    "weight_search",
+    "posterior",
+    "history",
+    "levels",
+    "settings",
+}
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _LONGEST = 12  # entries of a list
 
