@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 
 _REMEDY = (
     "Install DOLFINx 0.9 to 0.11 with real-valued PETSc from conda, Spack or Debian (python3-dolfinx-real), or, "
@@ -25,10 +26,12 @@ def require_stack() -> None:
     try:
         from mpi4py import MPI  # noqa: F401
 
-        import dolfinx  # noqa: F401
+        import dolfinx
         import numpy as np
         from petsc4py import PETSc
     except (ImportError, RuntimeError) as error:
         raise ImportError(f"Inversion needs DOLFINx, PETSc and MPI, but: {error}. {_REMEDY}") from None
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise ImportError(f"This PETSc computes in {np.dtype(PETSc.ScalarType)}, not in float64. {_REMEDY}")
+    if [int(number) for number in re.findall(r"\d+", dolfinx.__version__)[:2]] < [0, 9]:
+        raise ImportError(f"DOLFINx {dolfinx.__version__} is too old for Inversion. {_REMEDY}")

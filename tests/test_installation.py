@@ -1,0 +1,69 @@
+"""What a user is told when the numerical stack is missing or of the wrong kind, and when a batch job is requeued."""
+
+import os
+import subprocess
+
+import pytest
+
+from launch import ROOT, python
+
+COMPLEX = """
+import sys, types, numpy
+sys.modules["mpi4py"] = types.SimpleNamespace(MPI=None)
+sys.modules["inversion.parallel"] = None
+sys.modules["dolfinx"] = types.SimpleNamespace()
+sys.modules["petsc4py"] = types.SimpleNamespace(PETSc=types.SimpleNamespace(ScalarType=numpy.complex128), init=id)
+"""
+
+
+def without(*modules):
+    return f"import sys; sys.modules.update(dict.fromkeys({modules}))\n"
+
+
+NO_STACK = without("mpi4py", "petsc4py", "dolfinx")
+
+
+def command(*arguments):
+    return f"from inversion.cli import main; sys.exit(main({[str(argument) for argument in arguments]}))"
+
+
+@pytest.mark.parametrize(
+    ("machine", "cause"), [(NO_STACK, "mpi4py"), (without("dolfinx", "petsc4py"), "dolfinx"), (COMPLEX, "complex128")]
+)
+def test_the_command_says_what_to_install(machine, cause, tmp_path):
+    output = python("-c", machine + command("demo", "--out", tmp_path), status=2)
+    assert cause in output and "python3-dolfinx-real" in output and "pde-inversion[stack]" in output
+    assert "Traceback" not in output
+
+
+def test_a_script_gets_the_same_advice():
+    last = python("-c", NO_STACK + "import inversion; inversion.Problem", status=1).splitlines()[-1]
+    assert last.startswith("ImportError: Inversion needs DOLFINx") and "pde-inversion[stack]" in last
+
+
+def test_a_dolfinx_that_is_too_old_is_named():
+    old = COMPLEX.replace("complex128", "float64").replace("SimpleNamespace()", "SimpleNamespace(__version__='0.8.0')")
+    assert "DOLFINx 0.8.0 is too old" in python("-c", old + "import inversion; inversion.Problem", status=1)
+
+
+def test_help_needs_no_stack():
+    assert "demo" in python("-c", NO_STACK + command("--help"))
+
+
+@pytest.mark.parametrize(
+    ("warned", "status", "restarts", "requeued"),
+    [(True, 3, 0, True), (False, 3, 0, False), (True, 0, 0, False), (True, 2, 0, False), (True, 3, 20, False)],
+)
+def test_the_slurm_script_requeues_only_a_run_that_it_stopped(tmp_path, warned, status, restarts, requeued):
+    warning = "kill -USR1 $PPID; until grep -q scancel calls; do sleep 0.01; done" if warned else ""
+    for name, body in {"srun": f"{warning}\nexit {status}", "scancel": "", "scontrol": ""}.items():
+        (tmp_path / name).write_text(f'#!/bin/sh\necho "{name} $*" >> calls\n{body}\n')
+        (tmp_path / name).chmod(0o755)
+    env = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "7", "SLURM_RESTART_COUNT": str(restarts)}
+    script = ["bash", ROOT / "docker/job.slurm", "a.toml", "out", "--set", "k=1"]
+    assert subprocess.run(script, cwd=tmp_path, env=env, timeout=60).returncode == status
+    assert (tmp_path / "calls").read_text().splitlines() == [
+        "srun inversion run a.toml --out out --resume --set k=1",
+        *["scancel --signal=USR1 7"] * warned,
+        *["scontrol requeue 7"] * requeued,
+    ]
