@@ -8,7 +8,8 @@ import typer
 
 from inversion import __version__
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+# Rich would take longer to import than all the rest of `--help`.
+app = typer.Typer(rich_markup_mode=None, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 CaseFile = Annotated[Path, typer.Argument(metavar="CASE.toml", help="The case file.", show_default=False)]
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
@@ -61,7 +62,7 @@ def init(context: typer.Context, folder: Annotated[Path, typer.Argument(help="Wh
 
 @app.command()
 def check(context: typer.Context, case: CaseFile, settings: Settings = None) -> None:
-    """Test a case before it is queued: inputs, sizes, memory and derivatives."""
+    """Test a case before it is queued. It reports inputs, sizes, memory and the derivative check."""
     _defer(context, "check", "check", case, settings or [])
 
 
@@ -75,6 +76,7 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """Solve a case. Options with a single dash, such as -log_view, go to PETSc."""
+    context.obj.holds_signals = True
     _defer(context, "run", "run", case, out, settings or [], resume=resume, overwrite=overwrite, job=context.obj)
 
 
@@ -88,5 +90,5 @@ def simulate(
     settings: Settings = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")] = False,
 ) -> None:
-    """Write synthetic measurements of parameter.truth, from a finer mesh and with seeded noise."""
+    """Write synthetic measurements. They are of parameter.truth, on a finer mesh and with seeded noise."""
     _defer(context, "simulate", "simulate", case, out, settings or [], overwrite=overwrite)

@@ -24,6 +24,7 @@ from inversion.parallel import on_root
 from inversion.registry import MODELS, PRIORS, SOLVERS
 from inversion.solvers.base import Solver
 from inversion.solvers.choice import choose_solver
+from inversion.workflow.storage import SavedResult, load
 
 _POSTERIORS = ("none", "laplace", "mcmc")
 
@@ -77,6 +78,11 @@ class Case:
             method = choose_solver(objective).name if self.solver.method == "auto" else self.solver.method
         with self.blaming("solver"):
             return choose_solver(objective, method, **self._solver_settings(method))
+
+    def start(self) -> SavedResult | None:
+        """Return the earlier result that the case starts from, if any."""
+        with self.blaming("solver.start"):
+            return load(self.solver.start, self.comm) if self.solver.start else None
 
     def resolved(self) -> dict[str, Any]:
         """Return the case after `--set`, in a form that JSON can hold."""

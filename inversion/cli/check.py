@@ -12,7 +12,6 @@ from inversion.cli.job import BAD_INPUT, say
 from inversion.cli.memory import machine_bytes, peak_bytes, solver_bytes
 from inversion.cli.run import describe
 from inversion.workflow.derivatives import check_derivatives
-from inversion.workflow.storage import load
 
 _MOST_BOXES = 70_000  # on each rank; a larger generated mesh is checked on a coarser one
 
@@ -22,9 +21,7 @@ def check(path: Path, settings: Sequence[str]) -> int:
     case = Case(path, settings)
     builder, comm = Builder(case), case.comm
     builder.data  # noqa: B018  (a bad table is found before the mesh is made)
-    with case.blaming("solver.start"):
-        if case.solver.start:
-            load(case.solver.start, comm)
+    case.start()
     refinement = 0
     while case.model.is_pde and math.prod(builder.cells(refinement)) > _MOST_BOXES * comm.size:
         refinement -= 1

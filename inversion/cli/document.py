@@ -15,7 +15,12 @@ from inversion.io.text import read_text, reading
 MAX_CASE_BYTES = 10_000_000
 
 _SETTING = re.compile(r"""((?:[^="']|"[^"]*"|'[^']*')+)=(.*)""", re.DOTALL)
-_DISPLACES = {"file": ("cells", "lower", "upper", "cell_type"), "cells": ("file",)}
+_DISPLACES = {
+    "mesh.file": ("cells", "lower", "upper", "cell_type"),
+    "mesh.cells": ("file",),
+    "data.sigma": ("covariance",),
+    "data.covariance": ("sigma",),
+}
 _TYPOGRAPHY = "\u201c\u201d\u2018\u2019\u00a0\u2212\u2013"
 
 
@@ -112,15 +117,11 @@ def _displace(document: dict[str, Any], keys: list[str], value: Any, source: Sou
     table = document.get(keys[0])
     if len(keys) != 2 or value is None or not isinstance(table, dict):
         return
-    obsolete: Sequence[str] = ()
-    if keys[0] == "mesh":
-        obsolete = _DISPLACES.get(keys[1], ())
-    elif keys == ["model", "matrix"] and table.get("kind") in ("diffusion", "convolution"):
+    obsolete: Sequence[str] = _DISPLACES.get(".".join(keys), ())
+    if keys == ["model", "matrix"] and table.get("kind") in ("diffusion", "convolution"):
         obsolete = list(table)
-    elif keys == ["posterior", "kind"] and table.get("kind", value) != value:
+    if keys == ["posterior", "kind"] and table.get("kind", value) != value:
         obsolete = list(table)
-    elif keys[0] == "data":
-        obsolete = {"sigma": ["covariance"], "covariance": ["sigma"]}.get(keys[1], ())
     for key in obsolete:
         if f"{keys[0]}.{key}" not in source.changed:
             table.pop(key, None)

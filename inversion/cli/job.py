@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 import re
+import signal
 import sys
 import time
 import traceback
@@ -15,6 +16,7 @@ from typing import Any
 
 from inversion._startup import require_stack
 from inversion.errors import InputError, NotConvergedWarning, SolveError
+from inversion.workflow import signals
 
 CONVERGED, BUG, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
 
@@ -56,12 +58,19 @@ class Job:
     Attributes:
         started: When the command began, by `time.perf_counter`.
         command: Does the work, and returns the exit status.
+        holds_signals: Whether SIGTERM and SIGUSR1 wait for the command to stop in order.
     """
 
     started: float
     petsc_options: Sequence[str] = ()
     command: Callable[[], int] | None = None
     needs_stack: bool = True
+    holds_signals: bool = False
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds since the command began."""
+        return time.perf_counter() - self.started
 
     @contextlib.contextmanager
     def muted_off_root(self) -> Iterator[None]:
@@ -78,7 +87,13 @@ class Job:
         world = _world()
         failed = world.Dup() if world and world.size > 1 else None  # no other message can be pending on it
         try:
-            with _plain_warnings(), self._petsc():
+            with contextlib.ExitStack() as stack:
+                stack.enter_context(_plain_warnings())
+                if self.needs_stack:
+                    self._start_petsc()
+                    if self.holds_signals:  # after PETSc, which installs handlers of its own
+                        stack.enter_context(signals.listening())
+                    stack.enter_context(self._petsc_options())
                 status = self.command()
         except (Exception, SystemExit, KeyboardInterrupt) as error:
             status = _fail(failed, *_explain(error))
@@ -86,16 +101,16 @@ class Job:
             failed.Free()
         return status
 
-    @contextlib.contextmanager
-    def _petsc(self) -> Iterator[None]:
-        if not self.needs_stack:
-            yield
-            return
+    def _start_petsc(self) -> None:
         with contextlib.suppress(ImportError, RuntimeError):  # `require_stack` has the remedy
             import petsc4py
 
             if "petsc4py.PETSc" not in sys.modules:
                 petsc4py.init(["inversion", *self.petsc_options])
+                signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # as Python had it
+
+    @contextlib.contextmanager
+    def _petsc_options(self) -> Iterator[None]:
         require_stack()
         from petsc4py import PETSc
 

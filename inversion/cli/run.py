@@ -2,36 +2,39 @@
 
 from __future__ import annotations
 
+import inspect
 import json
 import tempfile
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import inversion
 from inversion.cli.build import Builder
 from inversion.cli.case import Case
 from inversion.cli.job import CONVERGED, NOT_CONVERGED, Job, say
 from inversion.cli.progress import progress
-from inversion.errors import InputError
+from inversion.errors import InputError, SolveError
 from inversion.io.files import make_folder, write_json
 from inversion.linalg.counters import numerical_clock
 from inversion.parallel import on_root
 from inversion.problem import Problem
 from inversion.solvers.base import Solver
+from inversion.workflow.checkpointing import Checkpoints
 from inversion.workflow.result import Result
 from inversion.workflow.solve import solve
-from inversion.workflow.storage import load
 
 
 def run(path: Path, out: Path, settings: Sequence[str], *, resume: bool, overwrite: bool, job: Job) -> int:
     """Solve the case at `path` into the folder `out`, and return the exit status."""
     case = Case(path, settings)
+    table = case.tables.checkpoint
+    remaining = None if table.wall_time is None else max(round(table.wall_time - job.elapsed, 1), 0.0)
+    checkpoints = Checkpoints(out, table.interval, remaining, resume)
     builder = Builder(case)
     builder.data  # noqa: B018  (a bad table is found before the mesh is made)
+    start = case.start()
     on_root(case.comm, lambda: _require_writable(out))
-    with case.blaming("solver.start"):
-        start = load(case.solver.start, case.comm) if case.solver.start else None
     domain = builder.domain()
 
     clock = numerical_clock()
@@ -40,18 +43,46 @@ def run(path: Path, out: Path, settings: Sequence[str], *, resume: bool, overwri
     if start is None:
         builder.add_coarse_levels(problem)
     setup = numerical_clock() - clock - problem.setup_seconds
-    truth, inputs = builder.truth(problem.model) if _truth_applies(case) else None, case.hashes()
+    truth = builder.truth(problem.model) if _truth_applies(case) else None
+    provenance = {"case": case.resolved(), "inputs": case.hashes()}
     say(describe(case, problem, solver))
+
+    before = job.elapsed - problem.setup_seconds
     with progress(case.comm) as show:
-        result = solve(problem, solver, start=start, callback=show)
-    result.summary["seconds"]["solve"] += setup
-    result.summary.update(case=case.resolved(), inputs=inputs)
-    posterior = None
-    result.summary["seconds"]["total"] = time.perf_counter() - job.started
+        result = solve(problem, solver, start=start, callback=show, checkpoints=checkpoints)
+    result.summary.update(provenance)
+    seconds = result.summary["seconds"]
+    seconds["solve"] += setup
+    earlier_jobs = max(seconds["total"] + before - job.elapsed, 0.0)
+    posterior, refusal = None, None
+    try:
+        posterior = _posterior(case, result, checkpoints)
+    except (InputError, SolveError) as error:
+        refusal = case.source.error("posterior", f"{error} The most probable parameter is saved in {out}.")
+    seconds["total"] = earlier_jobs + job.elapsed
     result.save(out, posterior=posterior, truth=truth, overwrite=overwrite)
-    on_root(case.comm, lambda: _record_total(out / "summary.json", job))
+    on_root(case.comm, lambda: _record_total(out / "summary.json", earlier_jobs + job.elapsed))
+    if refusal:
+        raise refusal
     say(_closing_lines(result, out))
     return CONVERGED if result.converged else NOT_CONVERGED
+
+
+def _posterior(case: Case, result: Result, checkpoints: Checkpoints) -> Any:
+    """Return the posterior that the case asks for, if any, and add its time to the summary."""
+    if case.posterior is None:
+        return None
+    if not result.converged:
+        say("\nThe posterior is left out, because the solver has not converged.")
+        return None
+    say(f"\nComputing the posterior ({case.posterior})")
+    function, clock = getattr(inversion, case.posterior), numerical_clock()
+    resumable = {"checkpoints": checkpoints} if "checkpoints" in inspect.signature(function).parameters else {}
+    posterior = function(result, **case.posterior_options, **resumable)
+    seconds = result.summary["seconds"]
+    seconds["posterior"] = numerical_clock() - clock
+    seconds["solve"] += seconds["posterior"]
+    return posterior
 
 
 def describe(case: Case, problem: Problem, solver: Solver) -> str:
@@ -79,10 +110,10 @@ def _require_writable(folder: Path) -> None:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out.") from None
 
 
-def _record_total(file: Path, job: Job) -> None:
+def _record_total(file: Path, seconds: float) -> None:
     """Make the total time cover the writing of the results too."""
     summary: dict[str, Any] = json.loads(file.read_bytes())
-    summary["seconds"]["total"] = time.perf_counter() - job.started
+    summary["seconds"]["total"] = seconds
     write_json(file, summary)
 
 

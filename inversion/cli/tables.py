@@ -182,7 +182,7 @@ def settings_for(
             required = argument.default is argument.empty
             fields[name] = (_annotation(target, argument), ... if required else None)
     base = type("Settings", (Table,), {"model_config": {"allow_inf_nan": True}, "__module__": __name__})
-    table = validate(pydantic.create_model("Settings", __base__=base, **fields), dict(given), source, key)
+    table: Table = validate(pydantic.create_model("Settings", __base__=base, **fields), dict(given), source, key)
     return {name: getattr(table, name) for name in given if name not in own}
 
 

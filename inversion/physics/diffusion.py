@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NoReturn, get_args
 
 import dolfinx
 import numpy as np
@@ -168,7 +168,7 @@ def _positions(wells: Any, rates: Any) -> Measurements:
 
 
 def _untagged(mesh: dolfinx.mesh.Mesh) -> Domain:
-    def refine() -> Domain:
+    def refine() -> NoReturn:
         raise NotImplementedError
 
     if not isinstance(mesh, dolfinx.mesh.Mesh):
@@ -179,7 +179,8 @@ def _untagged(mesh: dolfinx.mesh.Mesh) -> Domain:
 def _coefficient(value: Any, space: dolfinx.fem.FunctionSpace, key: str) -> Any:
     """Return a value in UFL. Numbers become constants, so that one compiled form serves for all of them."""
     mesh = space.mesh
-    value = Formula(value, key=key) if isinstance(value, str | Real) else value
+    if isinstance(value, str | Real):
+        value = Formula(str(value), key=key)
     if isinstance(value, Formula):
         if key not in ("neumann", "robin"):
             with together(mesh.comm):
