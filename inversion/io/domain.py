@@ -17,6 +17,9 @@ from inversion.io.formula import Formula, position_tolerance
 from inversion.linalg.layout import Array
 from inversion.parallel import together
 
+Descendants = Callable[[Array], Array]
+"""Given the nodes of some facets, one facet to a row, return the local facets that refinement made of them."""
+
 Selector = str | int | Callable[[Array], Array] | Sequence["Selector"]
 
 
@@ -37,11 +40,17 @@ class Domain:
     """
 
     def __init__(
-        self, mesh: dolfinx.mesh.Mesh, source: str, facets: Tags, cells: Tags, refine: Callable[[], Domain]
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        source: str,
+        facets: Tags,
+        cells: Tags,
+        refine: Callable[[], tuple[Domain, Descendants | None]],
     ) -> None:
         self.mesh, self.source = mesh, source
         self._tags = {"boundary": facets, "region": cells}
         self._refine = refine
+        self._inherit: Callable[[Any], Array] | None = None
 
     @cached_property
     def facet_tags(self) -> dolfinx.mesh.MeshTags:
@@ -63,16 +72,22 @@ class Domain:
 
     def refined(self) -> Domain:
         """Return the domain with every edge halved, and with the same boundaries and regions."""
-        return self._refine()
+        finer, descendants = self._refine()
+        if descendants:  # new nodes lie off a curved boundary, so a condition may hold only on the coarse facets
+            finer._inherit = lambda selector: descendants(self._nodes(self._locate("boundary", selector)))
+        return finer
 
     @cached_property
     def _outer_facets(self) -> tuple[Array, Array]:
         """The owned facets on the boundary, and their nodes with shape (3, facets, nodes)."""
-        dim = self._dimension("boundary")
+        self._dimension("boundary")
         facets = dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+        return facets, self.mesh.geometry.x.T[:, self._nodes(facets)]
+
+    def _nodes(self, facets: Array) -> Array:
+        dim = self._dimension("boundary")
         self.mesh.topology.create_connectivity(dim + 1, dim)
-        nodes = dolfinx.mesh.entities_to_geometry(self.mesh, dim, facets)
-        return facets, self.mesh.geometry.x.T[:, nodes]
+        return dolfinx.mesh.entities_to_geometry(self.mesh, dim, facets)
 
     def _dimension(self, kind: str) -> int:
         """Return the dimension of facets or cells, and make sure that they exist."""
@@ -123,9 +138,10 @@ class Domain:
         tolerance = np.pad(position_tolerance(*bounding_box(self.mesh)), padding)
         with together(self.mesh.comm):
             if isinstance(selector, Formula):
-                return entities[selector.covers(nodes, tolerance)]
-            inside = np.asarray(selector(nodes.reshape(3, -1)), dtype=bool)
-            return entities[inside.reshape(nodes.shape[1:]).all(axis=1)]
+                inside = selector.covers(nodes, tolerance)
+            else:
+                inside = np.reshape(selector(nodes.reshape(3, -1)), nodes.shape[1:]).all(axis=1)
+        return np.union1d(entities[inside], self._inherit(selector)) if outer and self._inherit else entities[inside]
 
     def _mesh_tags(self, kind: str) -> dolfinx.mesh.MeshTags:
         dim, tags = self._dimension(kind), self._tags[kind]
@@ -144,7 +160,7 @@ class Domain:
         groups = [f"{names[number]!r} ({number})" if number in names else str(number) for number in tags.numbers]
         listed = ", ".join(groups[:100]) + (f" and {len(groups) - 100} more" if len(groups) > 100 else "")
         box = zip("xyz", *bounding_box(self.mesh), strict=False)
-        extent = ", ".join(f"{low:.12g} <= {axis} <= {high:.12g}" for axis, low, high in box)
+        extent = ", ".join(f"{low:z.12g} <= {axis} <= {high:z.12g}" for axis, low, high in box)
         raise InputError(
             f"{self.source} has no {kind} {selector.text if isinstance(selector, Formula) else selector!r}. "
             + (f"Choose from {listed}, or use" if groups else "It defines none, so use")

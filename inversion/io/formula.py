@@ -198,7 +198,8 @@ def _evaluate(tree: Tree, x: Array, compare: Callable[[str, Array, Array], Array
         return np.asarray(tree)
     if isinstance(tree, str):
         return x[_AXES.index(tree)]
-    name, values = tree[0], [_evaluate(operand, x, compare) for operand in tree[1:]]
+    name: str = tree[0]
+    values = [_evaluate(operand, x, compare) for operand in tree[1:]]
     with np.errstate(all="ignore"):
         if name in ("and", "or"):
             first, second = values[0], np.abs(np.sign(values[1]))

@@ -8,6 +8,7 @@ import io
 import itertools
 import os
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -70,10 +71,11 @@ def _read(
     suffix = Path(path).name.lower().removesuffix(".gz").rpartition(".")[2]
     if name is not None and suffix not in ("npz", "mat"):
         raise InputError(f"{path} holds one array without a name, so leave out the name {name!r}.")
-    with reading(path, f"a {kind}", np.inf if suffix == "npy" else MAX_BYTES) as file:
+    with reading(path, f"a {kind}", np.inf if suffix == "npy" else MAX_BYTES) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*spmatrix")  # either kind of sparse result will do
         match suffix:
             case "npy":
-                array = np.lib.format.open_memmap(file, mode="r")
+                array: Any = np.lib.format.open_memmap(file, mode="r")
             case "npz":
                 array = _from_archive(file, choose)
             case "mat":

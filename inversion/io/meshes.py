@@ -21,7 +21,7 @@ import ufl
 from inversion.errors import InputError
 from inversion.fem.compat import ghosting_partitioner
 from inversion.fem.geometry import cell_volumes
-from inversion.io.domain import Domain, Tags
+from inversion.io.domain import Descendants, Domain, Tags
 from inversion.io.mesh_data import SHAPES, Groups, MeshData
 from inversion.io.mesh_files import read_gmsh, read_with_meshio
 from inversion.io.refinement import refine
@@ -108,8 +108,9 @@ def generate_mesh(
         position, step = (low if number % 2 else high)[axis], (high - low)[axis] / counts[axis]
         return dolfinx.mesh.locate_entities_boundary(mesh, dim - 1, lambda x: np.abs(x[axis] - position) < step / 4)
 
-    def finer() -> Domain:
-        return generate_mesh([2 * n for n in counts], lower=list(low), upper=list(high), cell_type=kind, comm=comm)
+    def finer() -> tuple[Domain, None]:
+        doubled = [2 * n for n in counts]
+        return generate_mesh(doubled, lower=list(low), upper=list(high), cell_type=kind, comm=comm), None
 
     names = dict(list(_SIDES.items())[: 2 * dim])
     return Domain(mesh, "The mesh", Tags(list(names.values()), names, side), Tags(), finer)
@@ -125,10 +126,13 @@ def _distribute(comm: MPI.Comm, source: str, share: MeshData | None, whole: Call
     """Build a domain from each rank's consecutive share, if it has one. Rank 0 can get all of it from `whole`."""
     empty = comm.bcast(share and replace(share, points=share.points[:0], cells=share.cells[:0], groups={}))
     data = share or empty
-    shape, count = data.shape, comm.allreduce(len(data.cells))
+    shape, sizes = data.shape, comm.allgather(len(data.cells))
+    count = sum(sizes)
     if count == 0 or shape.dim == 0:
         raise InputError(f"{source} has no cells.")
     _check_size(comm, source, count)
+    vertices, before = np.sort(data.cells[:, : shape.vertices]), sum(sizes[: comm.rank])
+    _refuse_flat(comm, source, before + np.flatnonzero((np.diff(vertices) == 0).any(axis=1)))  # DOLFINx would abort
     points = _without_flat_axes(comm, source, data)
     element = basix.ufl.element("Lagrange", shape.name, data.degree, shape=(points.shape[1],))
     mesh = dolfinx.mesh.create_mesh(
@@ -136,17 +140,31 @@ def _distribute(comm: MPI.Comm, source: str, share: MeshData | None, whole: Call
     )
     if mesh.geometry.index_map().size_global != comm.allreduce(len(points)):  # shares cannot drop unused nodes
         return _from_root(comm, source, whole)
-    with together(comm):
-        if len(flat := np.flatnonzero(cell_volumes(mesh) == 0)):
-            number = mesh.topology.original_cell_index[flat].min() + 1
-            raise InputError(f"{source}: cell {number} of {count} has no volume. Repair the mesh, or make it again.")
+    _refuse_flat(comm, source, mesh.topology.original_cell_index[np.flatnonzero(cell_volumes(mesh) == 0)])
 
-    def finer() -> Domain:
+    def finer() -> tuple[Domain, Descendants]:
         _check_size(comm, f"{source}, refined,", count * 2**shape.dim)
-        return _from_root(comm, source, lambda: refine(whole()))
+        domain = _from_root(comm, source, lambda: refine(whole()))
+        fine, dim = domain.mesh, shape.dim - 1
+
+        def descendants(nodes: Array) -> Array:
+            parts = comm.gather(mesh.geometry.input_global_indices[nodes[:, : SHAPES[shape.facet].vertices]])
+            with together(comm):
+                group = None
+                if parts and len(facets := np.vstack(parts)):
+                    marked = Groups(facets, np.ones(len(facets), dtype=np.int32))
+                    group = refine(replace(whole(), groups={dim: marked})).groups[dim]
+            return _tags(fine, dim, group).find(1)
+
+        return domain, descendants
 
     facets, cells = (_tags(mesh, dim, data.groups.get(dim)) for dim in (shape.dim - 1, shape.dim))
     return Domain(mesh, source, facets, cells, finer)
+
+
+def _refuse_flat(comm: MPI.Comm, source: str, cells: Array) -> None:
+    if found := comm.allreduce(np.sort(cells)[:1].tolist()):
+        raise InputError(f"{source}: cell {min(found) + 1} is collapsed. Repair the mesh, or make it again.")
 
 
 def _without_flat_axes(comm: MPI.Comm, source: str, data: MeshData) -> Array:
@@ -156,7 +174,7 @@ def _without_flat_axes(comm: MPI.Comm, source: str, data: MeshData) -> Array:
     corners = np.array([-data.points.min(axis=0, initial=np.inf), data.points.max(axis=0, initial=-np.inf)])
     comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
     extent = corners.sum(axis=0)
-    dim = max(data.shape.dim, np.flatnonzero(extent > 1e-10 * extent.max()).max(initial=0) + 1)
+    dim = max(data.shape.dim, int(np.flatnonzero(extent > 1e-10 * extent.max()).max(initial=0)) + 1)
     if data.shape.dim == 1 < dim:
         raise InputError(
             f"{source} has only lines, and they are not along x. Gmsh saves only the physical groups if there are "

@@ -43,7 +43,8 @@ def refine(data: MeshData) -> MeshData:
         return nodes.reshape(-1, pattern.max() + 1)[:, pattern].reshape(-1, pattern.shape[1])
 
     origin = data.points[data.cells[:, :1]]  # offsets keep the digits of map coordinates
-    positions = origin + shape.basis(data.degree, reference) @ (data.points[data.cells] - origin)
+    weights = np.rint(512 * shape.basis(data.degree, reference)) / 512  # exact, so that straight sides stay straight
+    positions = origin + weights @ (data.points[data.cells] - origin)
     points = np.zeros((len(first), data.points.shape[1]))
     points[cells] = positions.reshape(len(cells), -1)
     groups = {

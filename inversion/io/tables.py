@@ -77,9 +77,9 @@ def read_table(
     if sheet is not None:
         raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}.")
     lines = read_text(path, encoding).split("\n")
-    head = [re.sub(r"^\s*([#%!]+|//) +", r"\1", line[:100_000]) for line in lines[:HEADER_LINES]]
+    head = [_tidy_comment(line[:100_000]) for line in lines[:HEADER_LINES]]
     heads = {mark: list(split_lines(path, head, mark, strict=False)) for mark in DELIMITERS}
-    found = [(header, mark) for mark, rows in heads.items() if (header := _find_header(rows, key, names))]
+    found = [(best, mark) for mark, rows in heads.items() if (best := _find_header(rows, key, names))]
     if not found:
         raise _no_header(path, key, heads.values())
     (_, (number, header)), delimiter = max(found, key=lambda candidate: candidate[0][0])
@@ -148,6 +148,14 @@ def _is_units(row: list[Cell], used: Sequence[int]) -> bool:
     if not words:  # dashes stand for no unit, but alone they may be a missing value
         return len(used) > 1 and not any(map(is_number, row)) and "nan" not in _plain(str(row))
     return len(used) > 1 or words[0][0] in "([-="
+
+
+def _tidy_comment(line: str) -> str:
+    """Join a comment's sign to its first word, and keep a lone quotation mark from swallowing the next lines."""
+    if not (sign := COMMENT.match(line)):
+        return line
+    text = line[sign.end() :].lstrip(" ")
+    return "#" + (text.replace('"', "") if text.count('"') % 2 else text)
 
 
 def _is_comment(cells: list[Cell]) -> bool:

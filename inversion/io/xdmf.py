@@ -43,7 +43,7 @@ def read_xdmf(path: Path, rank: int = 0, ranks: int = 1) -> MeshData | None:
         whole = len(numbers) == len(entities) and np.array_equal(numbers, np.rint(numbers))
         if whole and part in (shape, SHAPES[shape.facet]):
             groups.setdefault(part.dim, []).append((entities[:, : part.vertices], numbers.astype(np.int32)))
-    merged = {dim: Groups(*map(np.concatenate, zip(*found, strict=True))) for dim, found in groups.items()}
+    merged = {dim: Groups(np.vstack([e for e, _ in g]), np.hstack([n for _, n in g])) for dim, g in groups.items()}
     data = MeshData(shape, points.astype(float), cells, merged)
     if ranks == 1:
         return data.tidied()
