@@ -11,7 +11,7 @@ import scipy.stats
 import ufl
 from dolfinx.mesh import CellType, create_rectangle, create_unit_cube, create_unit_interval, create_unit_square
 
-from inversion import Besov, InputError, read_mesh
+from inversion import Besov, InputError, LinearModel, Measurements, Problem, read_mesh, solve
 from inversion.fem.field import as_field
 from inversion.linalg.exchange import look_up
 from inversion.linalg.random import normal
@@ -216,3 +216,13 @@ def test_vector_fields_and_samples_without_a_space_or_weight_are_refused():
         Besov().sample()
     with pytest.raises(InputError, match="number for the weight"):
         Besov(8, weight="auto").sample()
+
+
+@pytest.mark.parallel
+def test_a_trend_is_recovered_up_to_the_edges_unless_the_wavelets_wrap():
+    x = (np.arange(128) + 0.5) / 128
+    blur = np.exp(-(((x[2::4, None] - x) / 0.05) ** 2)) / 11
+    model, data = LinearModel(blur), Measurements(blur @ x, 0.002)
+    priors = [Besov(wavelet="sym4", weight=20, periodic=periodic) for periodic in (False, True)]
+    open_ends, wrapped = (np.abs(solve(Problem(model, data, prior)).parameter - x).max() for prior in priors)
+    assert open_ends < 0.05 < 0.15 < wrapped

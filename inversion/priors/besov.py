@@ -30,8 +30,8 @@ from inversion.priors.wavelets.footprints import Footprints, equal_cells, on_mes
 from inversion.priors.wavelets.transform import WaveletTransform
 from inversion.registry import register_prior
 
-DEFAULT_SMOOTHNESS = {1: 1.0, 2: 1.0, 3: 1.0}
-"""The default `s` in each dimension, chosen with benchmarks/besov_smoothness.py."""
+DEFAULT_SMOOTHNESS = {1: 1.0, 2: 1.5, 3: 2.5}
+"""The default `s` in each dimension, from benchmarks/besov_smoothness.py. Up to d - 1, point sensors draw spikes."""
 
 _DEEPEST = 30
 _ROUNDING = 1e-11  # of a field's largest value; the published filters have about twelve digits
@@ -47,7 +47,7 @@ class Besov(Prior):
     zero, and the answer does not change as the mesh is refined.
 
     Args:
-        s: The smoothness. A larger one makes fine detail dearer. The default depends on the dimension.
+        s: The smoothness. A larger one makes fine detail dearer. The default is 1, 1.5 and 2.5 in 1D, 2D, 3D.
         p: The power, from 1 (sparse) to 2 (Gaussian).
         wavelet: An orthogonal wavelet of PyWavelets, "beylkin", "vaidyanathan", or a low-pass filter.
         level: The grid has `2**level` cells along the longest side of the box, and cells that are about square.
@@ -70,7 +70,7 @@ class Besov(Prior):
         low_pass(self.wavelet)
         if self.level is not None and not all(
             isinstance(j, Integral) and not isinstance(j, bool) and 0 <= int(j) <= _DEEPEST
-            for j in (self.level if isinstance(self.level, Sequence | np.ndarray) else [self.level])
+            for j in (self.level if isinstance(self.level, list | tuple | np.ndarray) else [self.level])
         ):
             raise InputError(
                 f"Besov: level must be a whole number from 0 to {_DEEPEST}, or one for each axis, not {self.level!r}. "
