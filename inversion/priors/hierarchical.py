@@ -50,9 +50,10 @@ class Hierarchical(Prior):
         on: What is sparse. "increments" are taken along the mesh's edges for a P1 field, across its facets for a
             cell-wise constant one, and between consecutive entries without a mesh. "second-differences" are for
             a vector without a mesh that is zero beyond its ends.
-        groups: Which entries of `z` share a variance: none ("components"), all ("single"), those of a wavelet
-            level ("levels"), or those with the same label. Labels are whole numbers from zero, given like a field;
-            an increment takes the larger label of its two ends.
+        groups: Which entries of `z` share a variance: none ("components"), all ("single"), or those of a wavelet
+            level ("levels").
+        labels: In place of `groups`, the group of each entry of the field, counted from zero and given like the
+            mean. An increment takes the larger label of its two ends.
         r: The variances' density falls like `exp(-variance**r)`. Below 1 the problem is not convex.
         eta: The variance where `z = 0`, over the scale, for `r = 1`. Any other `r` gets the hyperprior with the
             same variance there and the same expected variance, unless `beta` is given.
@@ -69,7 +70,8 @@ class Hierarchical(Prior):
 
     _: KW_ONLY
     on: Literal["increments", "values", "wavelets", "second-differences"] = "increments"
-    groups: Any = "components"
+    groups: Literal["components", "single", "levels"] = "components"
+    labels: Any = None
     r: float = 1.0
     eta: float = 1e-3
     beta: float | None = None
@@ -84,6 +86,11 @@ class Hierarchical(Prior):
         super().__post_init__()
         if self.on not in _TARGETS:
             raise InputError(f"Hierarchical: on must be one of {_TARGETS}, not {self.on!r}.")
+        kinds = ("components", "single", *(["levels"] if self.on == "wavelets" else []))
+        if not (isinstance(self.groups, str) and self.groups in kinds):
+            raise InputError(f"Hierarchical: on {self.on}, groups must be one of {kinds}, not {self.groups!r}.")
+        if self.labels is not None and (self.groups != "components" or self.on == "wavelets"):
+            raise InputError("Hierarchical: labels take the place of groups, and are not for wavelets.")
         self.require("r", lambda r: r != 0, "a number other than zero")
         self.require("eta", lambda eta: eta > 0, "a positive number")
         for name, least in (("beta", 0), ("snr", 1), ("active", 0)):
@@ -183,20 +190,15 @@ class Hierarchical(Prior):
         return differences(layout, *neighbours(MatrixAssembler(ufl.inner(u, v) * ufl.dx)())[:2])
 
     def _partition(self, field: Field, operator: Operator, levels: Array | None) -> Operator:
-        layout, kind = operator.range, self.groups if isinstance(self.groups, str) else "labels"
-        if kind == "components":
-            return Identity(layout)
-        if kind == "single":
-            labels = layout.zeros()
-        elif kind == "levels" and levels is not None:
-            labels = levels + 1
-        elif isinstance(self.groups, str) or levels is not None:
-            more = "'levels'" if levels is not None else "a label for each entry of the field"
-            raise InputError(f"Hierarchical: groups must be 'components', 'single' or {more}, not {self.groups!r}.")
+        layout = operator.range
+        if self.labels is None:
+            if self.groups == "components":
+                return Identity(layout)
+            labels = levels + 1 if levels is not None and self.groups == "levels" else layout.zeros()
         else:
-            labels = field.values(self.groups, "hierarchical prior's groups")
+            labels = field.values(self.labels, "hierarchical prior's labels")
             if field.layout.any(~((labels >= 0) & (labels < field.layout.size) & (labels == np.round(labels)))):
-                raise InputError("Hierarchical: the groups' labels must be whole numbers, counted from zero.")
+                raise InputError("Hierarchical: the labels must be whole numbers, counted from zero.")
             if self.on == "increments":
                 assert isinstance(operator, SparseMatrix)
                 ends = SparseMatrix.from_rows(abs(operator.rows()), field.layout, layout)
