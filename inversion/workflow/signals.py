@@ -7,6 +7,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from petsc4py import PETSc  # noqa: F401  # as it starts, it installs handlers of its own
+
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 _caught: list[int] = []
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from inversion.problem import Problem
 from inversion.solvers.driver import Run
-from inversion.workflow.weight import BAND, Choice, Trial, discrepancy, l_curve, method_of, size
+from inversion.workflow.weight import BAND, Choice, Trial, coarse_discrepancy, discrepancy, l_curve, method_of, size
 
 _ABOVE_CORNER = 30.0  # how far above the coarser level's corner the L-curve is taken up again
 
@@ -67,12 +67,15 @@ def after(stage: Stage, run: Run, chain: list[Problem], failure: str = "") -> tu
     }
     stage = replace(stage, trials=[*stage.trials, trial])
     earlier, trials = stage.trials[: stage.first_trial], stage.trials[stage.first_trial :]
+    count = problem.objective.misfit.count
     if stage.final and (method == "lcurve" or not run.converged):
         return stage, True
     if method == "lcurve":
         choice = l_curve(trials)
+    elif stage.depth:
+        choice = coarse_discrepancy(trials, count, earlier)
     else:
-        choice = discrepancy(trials, problem.objective.misfit.count, BAND if stage.final else 2 * BAND, earlier)
+        choice = discrepancy(trials, count, BAND if stage.final else 2 * BAND, earlier)
     if stage.final:
         return _settle(stage, choice)
     stage = replace(stage, weight=choice.weight, trouble=choice.trouble, hopeless=choice.hopeless)

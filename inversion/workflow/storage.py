@@ -6,7 +6,7 @@ import json
 import shutil
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -54,7 +54,7 @@ def save(result: Result, folder: Path, *, posterior: Any = None, truth: Any = No
     by_writers(model, lambda: _write_numbers(result, folder, summary, vectors, overwrite))
     by_writers(model, lambda: export.write_meshes(folder, result, vectors))
     try:
-        by_writers(model, lambda: _write_report(result, folder, posterior, truth))
+        by_writers(model, lambda: _write_report(replace(result, summary=summary), folder, posterior, truth))
     except Exception as error:
         if speaks(model):
             message = f"The result is saved in {folder}, but its report failed. {type(error).__name__}: {error}"

@@ -25,6 +25,8 @@ BAND = 0.01
 
 _DECADE = np.log(10)
 _MOST_TRIALS = 30
+_RESOLUTION = 0.1  # the shortest stretch of the L-curve whose bend counts in full
+_SLIGHT, _SHARP = 0.05, 0.75  # curvatures: less is no corner, and more needs no look further on
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def first_weight(problem: Problem, point: Point) -> float:
     return float(saving / cost) if saving > 0 and cost > 0 else 1.0
 
 
-def discrepancy(trials: Sequence[Trial], count: int, band: float = BAND, earlier: Sequence[Trial] = ()) -> Choice:
+def discrepancy(trials: Sequence[Trial], count: float, band: float = BAND, earlier: Sequence[Trial] = ()) -> Choice:
     """Seek `2 * misfit = count` by the secant method on logarithms, with steps of at most a decade.
 
     The first step takes its slope from the `earlier` trials, on a coarser level or at a looser tolerance.
@@ -113,7 +115,7 @@ def discrepancy(trials: Sequence[Trial], count: int, band: float = BAND, earlier
     return Choice(float(np.exp(t[-1] + (step if best == len(t) - 1 else -np.sign(gap[-1]) * _DECADE))))
 
 
-def _logarithms(trials: Sequence[Trial], count: int) -> tuple[Array, Array]:
+def _logarithms(trials: Sequence[Trial], count: float) -> tuple[Array, Array]:
     weights, misfits = (np.array([trial[key] for trial in trials]) for key in ("weight", "misfit"))
     return np.log(weights), np.log(np.maximum(2 * misfits / count, 1e-300))
 
@@ -140,6 +142,26 @@ def _levels_off(trials: Sequence[Trial], t: Array, gap: Array) -> bool:
     return bool(upper_end == (gap[-1] < 0) or np.ptp(t) > 10 * _DECADE)
 
 
+def coarse_discrepancy(trials: Sequence[Trial], count: int, earlier: Sequence[Trial]) -> Choice:
+    """Seek the noise level on a coarse level, but leave the search to the next one rather than go too low.
+
+    A coarse misfit includes the discretisation error, and fitting that is slow and gives a bad start. So the level
+    stops when the aim is more than a decade away and the penalty's share is falling. It also aims a little high,
+    unless its misfit agrees with that of the level before.
+    """
+    t, gap = _logarithms(trials, count)
+    if len(trials) > 1 and gap.min() > 0:
+        before, now = (trial["weight"] * trial["penalty"] for trial in trials[-2:])
+        if now < before and gap[-1] * (t[-2] - t[-1]) > (gap[-2] - gap[-1]) * _DECADE:
+            return Choice(trials[-2]["weight"], done=True)
+    if earlier:
+        same = min(reversed(earlier), key=lambda trial: abs(np.log(trial["weight"]) - t[0]))
+        if 2 * abs(same["misfit"] - trials[0]["misfit"]) < 0.3 * count:
+            return discrepancy(trials, count, 5 * BAND, earlier)
+    choice = discrepancy(trials, 1.2 * count, 0.15, earlier)
+    return replace(choice, weight=trials[-1]["weight"]) if choice.done and not choice.trouble else choice
+
+
 def l_curve(trials: Sequence[Trial]) -> Choice:
     """Lower the weight until the corner of the curve (log misfit, log penalty) lies behind, and return the corner.
 
@@ -153,8 +175,8 @@ def l_curve(trials: Sequence[Trial]) -> Choice:
     curvature = np.diff(angle) / (length + _RESOLUTION)
     middle = (np.log(weight[1:]) + np.log(weight[:-1])) / 2
     peak = int(np.argmax(curvature)) if len(curvature) else 0
-    found = len(curvature) > 0 and curvature[peak] > _SLIGHTEST_BEND
-    if found and peak < len(curvature) - 1 and curvature[-1] < 0.5 * curvature[peak]:
+    found = len(curvature) > 0 and curvature[peak] > _SLIGHT
+    if found and curvature[-1] < 0.5 * curvature[peak] and (curvature[peak] > _SHARP or len(curvature) > peak + 3):
         near = slice(max(peak - 1, 0), peak + 2)
         shares = curvature[near] - curvature[near].min()
         return Choice(float(np.exp(shares @ middle[near] / shares.sum())), done=True)
@@ -163,7 +185,3 @@ def l_curve(trials: Sequence[Trial]) -> Choice:
         trouble = "the solver did not converge at the weights tried" if failing else "give sigma or a weight"
         return Choice(float(np.exp(middle[peak])) if found else trials[-1]["weight"], True, trouble, True)
     return Choice(trials[-1]["weight"] / np.sqrt(10))
-
-
-_RESOLUTION = 0.1
-_SLIGHTEST_BEND = 0.05
