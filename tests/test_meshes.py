@@ -8,8 +8,10 @@ import dolfinx
 import meshio
 import numpy as np
 import pytest
+import ufl
 
 from inversion.errors import InputError
+from inversion.fem.compile import compile_form
 from inversion.fem.geometry import cell_midpoints, cell_volumes
 from inversion.io.meshes import generate_mesh, read_mesh
 from inversion.parallel import on_root
@@ -251,3 +253,19 @@ def test_refusals(folder, capfd):
     for cells, options in ([0], {}), ([2] * 4, {}), ([10**6] * 2, {}), ([2], {"upper": [0]}), ([2], {"cell_type": "x"}):
         with pytest.raises(InputError, match=r"^mesh\."):
             generate_mesh(cells, **options)
+
+
+@pytest.mark.parallel
+def test_a_long_interval_is_a_whole_mesh(monkeypatch):
+    monkeypatch.setattr("inversion.fem.interval.LONG_CHAIN", 2)
+    domain = generate_mesh([11], lower=[1], upper=[3])
+    mesh = domain.mesh
+    assert count(domain.boundary("all")) == 2 and same(domain.boundary("right"), domain.boundary("x == 3"))
+    u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 2)))
+    u.interpolate(lambda x: x[0] ** 2)
+    assert u.function_space.dofmap.index_map.size_global == 23
+    form = compile_form(u * ufl.dx + 100 * u * ufl.ds + ufl.avg(u) * ufl.dS)
+    exact = 26 / 3 + 1000 + np.sum(np.linspace(1, 3, 12)[1:-1] ** 2)
+    assert WORLD.allreduce(dolfinx.fem.assemble_scalar(form)) == pytest.approx(exact, rel=1e-13)
+    numbers = mesh.topology.original_cell_index[domain.region("all")]
+    np.testing.assert_allclose(cell_midpoints(mesh)[:, 0], 1 + (2 * numbers + 1) / 11)

@@ -28,3 +28,8 @@ def ghosting_partitioner() -> Any:
         return dolfinx.mesh.create_cell_partitioner(mode, 2)  # at most two cells at a facet
     except TypeError:
         return dolfinx.mesh.create_cell_partitioner(mode)
+
+
+def takes_ready_topology() -> bool:
+    """Return whether a mesh can be put together from index maps, as `fem.interval` does."""
+    return tuple(map(int, dolfinx.__version__.split(".")[:2])) == (0, 11)

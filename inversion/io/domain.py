@@ -87,6 +87,8 @@ class Domain:
     def _nodes(self, facets: Array) -> Array:
         dim = self._dimension("boundary")
         self.mesh.topology.create_connectivity(dim + 1, dim)
+        if len(facets) == 0:  # DOLFINx 0.9 would divide by zero
+            return np.zeros((0, 1), dtype=np.int32)
         return dolfinx.mesh.entities_to_geometry(self.mesh, dim, facets)
 
     def _dimension(self, kind: str) -> int:

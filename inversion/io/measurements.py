@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import io
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ import numpy as np
 
 from inversion.core.measurements import Measurements
 from inversion.errors import InputError
+from inversion.io.files import replacing
 from inversion.io.numerals import is_missing, is_number
 from inversion.io.rows import MAX_TABLE_BYTES, check_archive
 from inversion.io.tables import Table, matching, read_table
@@ -88,18 +90,13 @@ def write_measurements(path: str | os.PathLike[str], data: Measurements, comm: M
     ]
 
     def write() -> None:
-        target = Path(path)
-        partial = target.with_name(f".{target.name}.{os.getpid()}")
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows([list(table), *zip(*flat, strict=True)])
         try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            with partial.open("w", encoding="utf-8", newline="") as file:
-                csv.writer(file, lineterminator="\n").writerows([list(table), *zip(*flat, strict=True)])
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(target)
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            with replacing(Path(path)) as file:
+                file.write(text.getvalue().encode())
         except OSError as error:
-            if partial.exists():
-                partial.unlink()
             raise InputError(f"Cannot write {path}: {error.strerror}.") from None
 
     on_root(comm, write)

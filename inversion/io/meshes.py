@@ -21,6 +21,7 @@ import ufl
 from inversion.errors import InputError
 from inversion.fem.compat import ghosting_partitioner
 from inversion.fem.geometry import cell_volumes
+from inversion.fem.interval import create_interval
 from inversion.io.domain import Descendants, Domain, Tags
 from inversion.io.mesh_data import SHAPES, Groups, MeshData
 from inversion.io.mesh_files import read_gmsh, read_with_meshio
@@ -95,12 +96,13 @@ def generate_mesh(
     if not (low.shape == high.shape == (dim,) and np.isfinite([low, high]).all() and (low < high).all()):
         raise InputError(f"mesh.lower and mesh.upper must have {dim} number(s) each, with lower < upper on each axis.")
     _check_size(comm, "mesh.cells", math.prod(counts) * _CELLS_PER_BOX[kind])
-    ghosts = dolfinx.mesh.GhostMode.shared_facet
     if dim == 1:
-        mesh = dolfinx.mesh.create_interval(comm, counts[0], [low[0], high[0]], ghost_mode=ghosts)
+        mesh = create_interval(comm, counts[0], low[0], high[0])
     else:
         create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
-        mesh = create(comm, [low, high], counts, dolfinx.mesh.CellType[kind], ghost_mode=ghosts)
+        mesh = create(
+            comm, [low, high], counts, dolfinx.mesh.CellType[kind], ghost_mode=dolfinx.mesh.GhostMode.shared_facet
+        )
 
     @cache
     def side(number: int) -> Array:
@@ -151,7 +153,8 @@ def _distribute(comm: MPI.Comm, source: str, share: MeshData | None, whole: Call
             parts = comm.gather(mesh.geometry.input_global_indices[nodes[:, : SHAPES[shape.facet].vertices]])
             with together(comm):
                 group = None
-                if parts and len(facets := np.vstack(parts)):
+                if parts := [part for part in parts or [] if len(part)]:
+                    facets = np.vstack(parts)
                     marked = Groups(facets, np.ones(len(facets), dtype=np.int32))
                     group = refine(replace(whole(), groups={dim: marked})).groups[dim]
             return _tags(fine, dim, group).find(1)
