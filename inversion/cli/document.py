@@ -117,11 +117,9 @@ def _displace(document: dict[str, Any], keys: list[str], value: Any, source: Sou
     table = document.get(keys[0])
     if len(keys) != 2 or value is None or not isinstance(table, dict):
         return
-    obsolete: Sequence[str] = _DISPLACES.get(".".join(keys), ())
-    if keys == ["model", "matrix"] and table.get("kind") in ("diffusion", "convolution"):
-        obsolete = list(table)
-    if keys == ["posterior", "kind"] and table.get("kind", value) != value:
-        obsolete = list(table)
-    for key in obsolete:
-        if f"{keys[0]}.{key}" not in source.changed:
-            table.pop(key, None)
+    for key in _DISPLACES.get(".".join(keys), ()):
+        table.pop(key, None)
+    new_model = keys == ["model", "matrix"] and table.get("kind") in ("diffusion", "convolution")
+    if new_model or (keys == ["posterior", "kind"] and table.get("kind", value) != value):
+        for key in [key for key in table if f"{keys[0]}.{key}" not in source.changed]:
+            del table[key]

@@ -16,7 +16,6 @@ from typing import Any
 
 from inversion._startup import require_stack
 from inversion.errors import InputError, NotConvergedWarning, SolveError
-from inversion.workflow import signals
 
 CONVERGED, BUG, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
 
@@ -25,7 +24,6 @@ SCRIPT_PREFIX = "inversion_script_"
 
 _PATIENCE = 3.0  # seconds that a failed rank waits for the others to fail too
 _OWN_OPTIONS = ("-out", "-set", "-resume", "-overwrite", "-help", "-version")
-_READ_AT_EXIT = ("-log_", "-options_", "-memory_", "-malloc_", "-citations")
 
 
 def split_petsc_options(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -87,13 +85,7 @@ class Job:
         world = _world()
         failed = world.Dup() if world and world.size > 1 else None  # no other message can be pending on it
         try:
-            with contextlib.ExitStack() as stack:
-                stack.enter_context(_plain_warnings())
-                if self.needs_stack:
-                    self._start_petsc()
-                    if self.holds_signals:  # after PETSc, which installs handlers of its own
-                        stack.enter_context(signals.listening())
-                    stack.enter_context(self._petsc_options())
+            with _plain_warnings(), self._stack() if self.needs_stack else contextlib.nullcontext():
                 status = self.command()
         except (Exception, SystemExit, KeyboardInterrupt) as error:
             status = _fail(failed, *_explain(error))
@@ -101,26 +93,21 @@ class Job:
             failed.Free()
         return status
 
-    def _start_petsc(self) -> None:
-        with contextlib.suppress(ImportError, RuntimeError):  # `require_stack` has the remedy
+    @contextlib.contextmanager
+    def _stack(self) -> Iterator[None]:
+        """Start PETSc with its options before anything else can start it without them."""
+        try:
             import petsc4py
 
-            if "petsc4py.PETSc" not in sys.modules:
-                petsc4py.init(["inversion", *self.petsc_options])
-                signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # as Python had it
-
-    @contextlib.contextmanager
-    def _petsc_options(self) -> Iterator[None]:
-        require_stack()
-        from petsc4py import PETSc
-
-        options = PETSc.Options()
-        options.insertString(" ".join(f'"{word}"' if " " in word else word for word in self.petsc_options))
-        names = [word for word in self.petsc_options if re.match(r"-[A-Za-z]", word)]
-        names = [name for name in names if not name.startswith(_READ_AT_EXIT)]
-        yield
-        if hasattr(options, "used") and (unused := [name for name in names if not options.used(name[1:])]):
-            say(f"Note: PETSc had no use for {', '.join(unused)}. Check the spelling and the prefix.", error=True)
+            petsc4py.init(["inversion", *self.petsc_options])
+            from inversion.workflow.signals import listening
+        except (ImportError, RuntimeError):
+            require_stack()  # has the remedy
+            raise
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # as it was before PETSc started
+        with listening() if self.holds_signals else contextlib.nullcontext():
+            require_stack()
+            yield
 
 
 def _world() -> Any:

@@ -46,6 +46,8 @@ def run(path: Path, out: Path, settings: Sequence[str], *, resume: bool, overwri
     truth = builder.truth(problem.model) if _truth_applies(case) else None
     provenance = {"case": case.resolved(), "inputs": case.hashes()}
     say(describe(case, problem, solver))
+    if overwrite and not resume:
+        on_root(case.comm, lambda: (out / "checkpoint.npz").unlink(missing_ok=True))
 
     before = job.elapsed - problem.setup_seconds
     with progress(case.comm) as show:

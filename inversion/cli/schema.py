@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from typing import Annotated, Any, Literal, Self
 
@@ -11,6 +12,7 @@ from inversion.cli.tables import FieldValue, File, Table
 
 
 def _seconds(value: Any) -> Any:
+    value = str(value) if isinstance(value, datetime.time) else value
     if isinstance(value, str) and (clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", value)):
         return sum(int(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
     if isinstance(value, str):
