@@ -3,8 +3,8 @@
 Source: section 3.1.1 of Bui-Thanh and Ghattas, "A scalable algorithm for MAP estimators in Bayesian inverse problems
 with Besov priors" (2015). Choose it for Besov priors with 1 < p < 2, whose minimisers are not sparse.
 
-Departures from the print: the optimiser is the primal-dual `NewtonCG`, and unless epsilon is given it is lowered in
-stages, until it can change the objective by no more than the tolerance. The objective reported is the unsmoothed one.
+Departures from the print: the optimiser is the primal-dual `NewtonCG`, and epsilon is lowered in stages, to a given
+value or until it can change the objective by no more than the tolerance. The objective reported is the unsmoothed one.
 """
 
 from __future__ import annotations
@@ -35,8 +35,8 @@ class Smoothing(Solver):
     """The epsilon trick.
 
     Args:
-        tolerance: The relative error of the objective, half from the smoothing and half from Newton's method.
-        epsilon: A fixed smoothing, added to the square of each weighted coefficient. It biases the result.
+        tolerance: The relative error of the objective.
+        epsilon: The last smoothing, added to the square of each weighted coefficient. It biases the result.
         threshold: At the end, smaller coefficients are set to zero.
     """
 
@@ -61,42 +61,48 @@ class Smoothing(Solver):
 
     def iterate(self, objective: Objective, x: Array, memory: Memory) -> Iterator[State]:
         first = memory.get("start") or max(objective.at(np.clip(x, *objective.box)).value, 1e-300)
-        bias, skip = memory.get("bias", _FIRST * first), 0
-        goal = max(self.tolerance, 1e-16)
+        groups = sum(penalty.operator.range.size // penalty.group for penalty in _kinked(objective))
+        goal, newton = max(self.tolerance, 1e-14), NewtonCG(tolerance=1e-3 * self.tolerance)
+        share, is_new_stage = memory.get("share", _FIRST * first / groups), False
+        fixed = min(p.weight * self.epsilon ** (p.power / 2) for p in _kinked(objective)) if self.epsilon else 0.0
         while True:
-            smoothed = self._smooth(objective, bias)
-            for index, inner in enumerate(NewtonCG(tolerance=self.tolerance / 2).iterate(smoothed, x, memory)):
+            for inner in newton.iterate(self._smooth(objective, share), x, memory):
                 value = inner.misfit + sum(penalty.value(inner.x) for penalty in objective.penalties)
                 scale = max(value, 1e-12 * first)
-                from_smoothing = 0.0 if self.epsilon else bias / scale
-                optimality = inner.optimality + from_smoothing
+                bias = 0.0 if share <= fixed else groups * share / scale
+                is_last = share <= fixed if self.epsilon else bias <= goal / 2
+                # Near a kink the curvature is huge, so a small Newton decrement proves little unless it is small
+                # beside the smoothing of a single group.
+                is_centred = inner.status != "running" or inner.optimality <= 0.01 * share / scale
                 state = replace(
                     inner,
                     objective=value,
-                    optimality=optimality,
-                    memory={**inner.memory, "start": first, "bias": bias},
-                    details={**inner.details, "bias": from_smoothing},
+                    optimality=inner.optimality + bias,
+                    memory={**inner.memory, "start": first, "share": share},
+                    details={**inner.details, "bias": bias},
                 )
-                if optimality <= self.tolerance:
-                    yield self._finish(objective, replace(state, **self.verdict(optimality)))
+                if is_last and is_centred and state.optimality <= self.tolerance:
+                    yield self._finish(objective, replace(state, **self.verdict(state.optimality)))
                     return
-                is_coarse = from_smoothing > goal / 2
-                if index >= skip:
-                    yield replace(state, status="running", reason="") if is_coarse else state
-                if is_coarse and (inner.status != "running" or inner.optimality <= from_smoothing):
+                if is_last and inner.status == "stalled":
+                    yield state
+                    return
+                if not is_new_stage:
+                    yield replace(state, status="running", reason="")
+                is_new_stage = False
+                if is_centred and not is_last:
                     break
-            bias = max(min(bias / _FALL, _FIRST * scale), 0.4 * goal * scale)
-            x, skip = inner.x, 1
+            share = max(min(share / _FALL, _FIRST * scale / groups), fixed or 0.4 * goal * scale / groups)
+            x, is_new_stage = inner.x, True
             memory = {name: kept for name, kept in inner.memory.items() if name != "radius"}
 
-    def _smooth(self, objective: Objective, bias: float) -> Objective:
-        """Return the smoothed objective. It exceeds the true one by at most `bias`, shared evenly among the groups."""
-        groups = sum(penalty.operator.range.size // penalty.group for penalty in _kinked(objective))
+    def _smooth(self, objective: Objective, share: float) -> Objective:
+        """Return the objective in which smoothing adds at most `share` to each group's term."""
 
         def smooth(penalty: GroupNorm) -> GroupNorm:
-            share = self.epsilon ** (penalty.power / 2) if self.epsilon else bias / (groups * penalty.weight)
+            own = max(share / penalty.weight, (self.epsilon or 0) ** (penalty.power / 2))
             settings = {field.name: getattr(penalty, field.name) for field in fields(GroupNorm)}
-            return _Smoothed(**settings | {"smoothing": (share / penalty.scales) ** (2 / penalty.power)})
+            return _Smoothed(**settings | {"smoothing": (own / penalty.scales) ** (2 / penalty.power)})
 
         penalties = [smooth(p) if isinstance(p, GroupNorm) and not p.is_smooth else p for p in objective.penalties]
         return replace(objective, penalties=penalties)

@@ -140,9 +140,7 @@ class _Lagrangian:
     def newton_step(self, point: Point, tolerance: float | None = None) -> Descent:
         """Return the step towards the minimum over `x`, by Gauss-Newton where the Hessian is indefinite."""
         equations = self._equations
-        tolerance = tolerance or (
-            1e-2 if equations.is_direct else 3e-4
-        )  # the priors' norm overrates the first residual
+        tolerance = tolerance or (1e-2 if equations.is_direct else 3e-4)  # plain CG's norm hides more of the error
         if not self._is_factorised:
             equations.update(point, [s.hessian() for s in self.splits] + [p.hessian(point.x) for p in self._smooth])
             equations.deflate_constants(point)
