@@ -194,7 +194,7 @@ class Hierarchical(Prior):
         if self.labels is None:
             if self.groups == "components":
                 return Identity(layout)
-            labels = levels + 1 if levels is not None and self.groups == "levels" else layout.zeros()
+            labels = levels + 1.0 if levels is not None and self.groups == "levels" else layout.zeros()
         else:
             labels = field.values(self.labels, "hierarchical prior's labels")
             if field.layout.any(~((labels >= 0) & (labels < field.layout.size) & (labels == np.round(labels)))):

@@ -33,6 +33,7 @@ from inversion.solvers.lagged_model import (
     PenaltyInverse,
     Stepper,
     promised_share,
+    released_share,
     require_inner_limits,
     value_of,
 )
@@ -104,7 +105,7 @@ class IAS(Solver):
             if trial is None and stage == _FINAL and change > self.tolerance:
                 yield replace(state, status="stalled", reason=NO_DESCENT)
                 return
-            point = trial or point
+            point, change = trial or point, max(change, released_share(point, trial or point))
             if stage == _FIRST or (stage == _CONVEX and (trial is None or change <= max(_SWITCH, self.tolerance))):
                 stage, change = second if stage == _FIRST else _FINAL, 1.0
                 point = _staged(objective, stage).at(point.x)

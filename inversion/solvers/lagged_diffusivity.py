@@ -29,6 +29,7 @@ from inversion.solvers.lagged_model import (
     PenaltyInverse,
     Stepper,
     promised_share,
+    released_share,
     require_inner_limits,
     value_of,
 )
@@ -98,7 +99,7 @@ class LaggedDiffusivity(Solver):
             if trial is None and stage == 0 and share > self.tolerance:
                 yield replace(state, status="stalled", reason=NO_DESCENT)
                 return
-            point, steps = trial or point, steps + 1
+            point, share, steps = trial or point, max(share, released_share(point, trial or point)), steps + 1
             if stage and (steps == _STEPS_PER_WEIGHT or share <= max(_SETTLED, self.tolerance)):
                 stage, steps, share = stage - 1, 0, 1.0
                 point = _heavier(objective, stage).at(point.x)

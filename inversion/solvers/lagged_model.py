@@ -83,8 +83,7 @@ class LaggedModel:
 
     def __init__(self, point: Point, inverse: PenaltyInverse) -> None:
         objective, x, self.point, self.inverse = point.objective, point.x, point, inverse
-        layout, data, (lower, upper) = objective.layout, objective.misfit.layout, objective.box
-        free = ~(((x <= lower) & (point.gradient > 0)) | ((x >= upper) & (point.gradient < 0)))
+        layout, data, free = objective.layout, objective.misfit.layout, ~_held(point)
         hessians = [penalty.hessian(x, penalty.operator.range.zeros()) for penalty in objective.penalties]
         inverse.update(point, hessians, free)
         trust = np.sqrt(objective.misfit.curvature(point.residual, gauss_newton=True))
@@ -179,6 +178,22 @@ class Stepper:
 def promised_share(point: Point, step: Array) -> float:
     """Return the fall that the model promises for its minimiser `step`, as a part of the objective."""
     return abs(point.objective.layout.dot(point.gradient, step)) / 2 / max(point.value, 1e-12)
+
+
+def released_share(point: Point, following: Point) -> float:
+    """Return the part of the held entries that a step has set free.
+
+    A stiff plateau leaves a bound by one layer in each tiny step, which must not pass for convergence.
+    """
+    if not point.objective.is_bounded:
+        return 0.0
+    layout, held = point.objective.layout, _held(point)
+    return layout.sum(held & ~_held(following)) / max(layout.sum(held), 1)
+
+
+def _held(point: Point) -> Array:
+    lower, upper = point.objective.box
+    return ((point.x <= lower) & (point.gradient > 0)) | ((point.x >= upper) & (point.gradient < 0))
 
 
 def value_of(objective: Objective, point: Point) -> float:
