@@ -56,7 +56,7 @@ class System:
         return max(self.layout.max(np.abs(v) if self.is_signed else v), 0.0)
 
     def solve_gram(self, y: Array) -> Array:
-        """Apply the pseudo-inverse of `A A.T`."""
+        """Apply the pseudo-inverse of `A A.T`, without the weak directions in which the data are only noise."""
         return self._root @ (self._root.T @ y)
 
     @cached_property
@@ -85,7 +85,8 @@ class System:
         gram = np.hstack([self.A @ (self.A.T @ block) for block in blocks])
         values, vectors = scipy.linalg.eigh(gram, driver="evd")
         tally["factorisations"] += 1
-        kept = values > 1e-13 * values[-1]
+        is_noise = np.cumsum((vectors.T @ self.f) ** 2) < 0.8 * self.noise**2
+        kept = values > np.where(is_noise, 0.05, 1e-13) * values[-1]
         return vectors[:, kept] / np.sqrt(values[kept])
 
 

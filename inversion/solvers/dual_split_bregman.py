@@ -17,7 +17,6 @@ from typing import ClassVar
 
 from inversion.registry import register_solver
 from inversion.solvers.basis_pursuit import BasisPursuit, Iterate, System, rebalance
-from inversion.solvers.settings import require_positive
 
 
 @register_solver("dual-split-bregman")
@@ -37,7 +36,7 @@ class DualSplitBregman(BasisPursuit):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive(self, "alpha", "penalty")
+        self.require_positive("alpha", "penalty")
 
     def steps(self, system: System, start: Iterate) -> Iterator[Iterate]:
         A, f, layout = system.A, system.f, system.layout

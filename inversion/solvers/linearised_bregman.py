@@ -5,7 +5,8 @@ Source: Algorithm 4 and section 2.4 of Yang, Moeller and Osher, "A dual split Br
 minimization" (2013). Choose it when only products with `A` are affordable: a step costs one with each of `A`, `A.T`.
 
 Departures from the print: the line search is exact, which needs no further product; the plain form uses it for
-"kicking". Alpha is kept at about ten times the largest entry, where the result is that of basis pursuit.
+"kicking". Alpha is kept at about ten times the largest entry, which recovers what basis pursuit recovers.
+L-BFGS would chase the noise, so it gets the dual of `|A u - f| <= radius`, which has the further term `radius * |y|`.
 """
 
 from __future__ import annotations
@@ -19,7 +20,6 @@ import numpy as np
 from inversion.linalg.layout import Array
 from inversion.registry import register_solver
 from inversion.solvers.basis_pursuit import BasisPursuit, Iterate, System
-from inversion.solvers.settings import require_positive
 
 _PAIRS = 10  # of steps and gradient changes, and also the values that a Barzilai-Borwein step may not exceed
 
@@ -40,74 +40,86 @@ class LinearisedBregman(BasisPursuit):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.require_one_of("algorithm", "plain", "barzilai-borwein", "l-bfgs")
-        require_positive(self, "alpha")
+        self.require_positive("alpha")
 
     def steps(self, system: System, start: Iterate) -> Iterator[Iterate]:
         A, f, layout, kept = system.A, system.f, system.layout, start.numbers
         alpha = kept.get("alpha") or self.alpha or 10 * system.height
-        p, gradient, nothing = start.subgradient, start.residual, np.zeros((0, len(f)))  # p = A.T y
+        radius = 0.98 * system.noise if self.algorithm == "l-bfgs" else 0.0
+        y, p, gradient = kept.get("y", 0 * f), start.subgradient, kept.get("gradient", -f)  # p = A.T y
+        nothing = np.zeros((0, len(f)))
         moves, changes = kept.get("moves", nothing), kept.get("changes", nothing)
         excesses = kept.get("excesses", np.zeros(1))  # of the latest dual values over the present one
         while True:
             direction = -_inverse_hessian(gradient, moves, changes) if self.algorithm == "l-bfgs" else -gradient
-            line = _Line(system, alpha, p, A.T @ direction, f @ direction)
+            line, fall = _Line(system, alpha, radius, y, p, direction, A.T @ direction), -gradient @ direction
             length = None
             if self.algorithm == "plain" and len(moves):
-                length = 1.8 / (alpha * system.squared_norm)
-                if np.linalg.norm(changes[-1]) < 1e-3 * np.linalg.norm(gradient):
-                    length = None
+                is_moving = np.linalg.norm(changes[-1]) > 1e-3 * np.linalg.norm(gradient)
+                length = 1.8 / (alpha * system.squared_norm) if is_moving else None
             elif self.algorithm == "barzilai-borwein" and len(moves):
                 length = moves[-1] @ moves[-1] / (moves[-1] @ changes[-1])
-                if line.rise(length) > excesses.max() + 1e-4 * length * (gradient @ direction):
-                    length = None
-            length = length or line.minimum(-gradient @ direction)
+                length = length if line.rise(length) <= excesses.max() - 1e-4 * length * fall else None
+            length = length or line.minimum(fall)
             if not np.isfinite(length):
                 return
-            p, excesses = p + length * line.change, np.append(excesses - line.rise(length), 0)[-_PAIRS:]
-            u = alpha * system.shrink(p, 1)
-            previous, gradient = gradient, A @ u - f
+            y, p = y + length * direction, p + length * line.image
+            excesses = np.append(excesses - line.rise(length), 0)[-_PAIRS:]
+            shrunk = system.shrink(p, 1)
+            is_cramped = not self.alpha and layout.max(np.abs(shrunk)) > 0.2
+            if is_cramped:  # double alpha, which is a new dual function
+                alpha, excesses = 2 * alpha, np.zeros(1)
+            residual = A @ (alpha * shrunk) - f
+            previous, gradient = gradient, residual + radius * y / np.linalg.norm(y)
             move, change = length * direction, gradient - previous
-            if move @ change > 0:
+            if move @ change > 0 and not is_cramped:
                 moves, changes = np.vstack([moves, move])[-_PAIRS:], np.vstack([changes, change])[-_PAIRS:]
             else:
                 moves = changes = nothing
-            if not self.alpha and layout.max(np.abs(u)) > alpha / 5:
-                alpha, moves, changes, excesses = 2 * alpha, nothing, nothing, np.zeros(1)
-                u, gradient = 2 * u, 2 * gradient + f
-            yield Iterate(
-                u, gradient, p, numbers={"alpha": alpha, "moves": moves, "changes": changes, "excesses": excesses}
-            )
+            kept = {"alpha": alpha, "y": y, "gradient": gradient, "moves": moves, "changes": changes}
+            yield Iterate(alpha * shrunk, residual, p, numbers=kept | {"excesses": excesses})
 
 
 @dataclass(frozen=True, eq=False)
 class _Line:
-    """The dual function along a direction, whose image under `A.T` is `change` and whose product with `f` is `gain`."""
+    """The dual function along `y + length * direction`. Under `A.T` these two become `p` and `image`."""
 
     system: System
     alpha: float
+    radius: float
+    y: Array
     p: Array
-    change: Array
-    gain: float
+    direction: Array
+    image: Array
 
     def rise(self, length: float) -> float:
-        old, new = self.system.shrink(self.p, 1), self.system.shrink(self.p + length * self.change, 1)
-        return self.alpha / 2 * self.system.layout.dot(new - old, new + old) - length * self.gain
+        """Return the change of the function, less the term with `radius`."""
+        system = self.system
+        old, new = system.shrink(self.p, 1), system.shrink(self.p + length * self.image, 1)
+        return self.alpha / 2 * system.layout.dot(new - old, new + old) - length * (system.f @ self.direction)
 
     def minimum(self, fall: float) -> float:
-        """Find the zero of the piecewise linear slope, which starts at `-fall`, by Newton's method in a bracket."""
-        layout, low, high = self.system.layout, 0.0, np.inf
-        steepest = self.alpha * layout.dot(self.change, self.change)
-        length = fall / steepest if steepest > 0 and fall > 0 else np.inf
-        for _ in range(100 * bool(np.isfinite(length))):
-            shrunk = self.system.shrink(self.p + length * self.change, 1)
-            sums = self.alpha * layout.reduce(np.array([shrunk @ self.change, (shrunk != 0) @ self.change**2]))
-            slope, curvature = sums[0] - self.gain, sums[1]
+        """Find the zero of the slope, which starts near `-fall`, by Newton's method in a bracket; inf if none."""
+        steepest = self.alpha * self.system.layout.dot(self.image, self.image)
+        if not (steepest > 0 and fall > 0):
+            return np.inf
+        low, length, high = 0.0, fall / steepest, np.inf
+        for _ in range(100):
+            slope, curvature = self._derivatives(length)
             if abs(slope) <= 1e-4 * fall:
                 return length
             low, high = (length, high) if slope < 0 else (low, length)
             newton = length - slope / curvature if curvature > 0 else np.inf
-            length = newton if low < newton < high else min(4 * length, (low + high) / 2)
+            length = newton if low < newton < min(high, 1e3 * length) else min(4 * length, (low + high) / 2)
         return length if np.isfinite(high) else np.inf
+
+    def _derivatives(self, length: float) -> tuple[float, float]:
+        system, d, y = self.system, self.direction, self.y + length * self.direction
+        shrunk = system.shrink(self.p + length * self.image, 1)
+        sums = self.alpha * system.layout.reduce(np.array([shrunk @ self.image, (shrunk != 0) @ self.image**2]))
+        size = np.linalg.norm(y)
+        along = d @ y / size
+        return sums[0] - system.f @ d + self.radius * along, sums[1] + self.radius * (d @ d - along**2) / size
 
 
 def _inverse_hessian(gradient: Array, moves: Array, changes: Array) -> Array:

@@ -14,7 +14,6 @@ from typing import ClassVar
 
 from inversion.registry import register_solver
 from inversion.solvers.basis_pursuit import BasisPursuit, Iterate, System, rebalance
-from inversion.solvers.settings import require_positive
 
 
 @register_solver("primal-split-bregman")
@@ -32,7 +31,7 @@ class PrimalSplitBregman(BasisPursuit):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive(self, "threshold")
+        self.require_positive("threshold")
 
     def steps(self, system: System, start: Iterate) -> Iterator[Iterate]:
         A, layout = system.A, system.layout

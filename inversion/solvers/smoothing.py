@@ -24,7 +24,6 @@ from inversion.solvers.base import Memory, Solver, State
 from inversion.solvers.duality import has_dual, is_group_norm, lower_bound
 from inversion.solvers.l1 import l1_weights
 from inversion.solvers.newton_cg import NewtonCG
-from inversion.solvers.settings import require_positive
 
 _FIRST, _FALL = 0.1, 100  # the first stage's bias over the objective, and its fall from stage to stage
 
@@ -48,7 +47,7 @@ class Smoothing(Solver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive(self, "epsilon", "threshold")
+        self.require_positive("epsilon", "threshold")
 
     def objection(self, objective: Objective) -> str | None:
         kinked = [penalty for penalty in objective.penalties if not penalty.is_smooth]

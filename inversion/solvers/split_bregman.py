@@ -29,7 +29,6 @@ from inversion.solvers.duality import has_dual, is_group_norm, l1_error, lower_b
 from inversion.solvers.l1 import l1_weights
 from inversion.solvers.normal_equations import Inner, NormalEquations, inner_objection
 from inversion.solvers.preconditioner import PriorPreconditioner
-from inversion.solvers.settings import require_positive
 
 
 @register_solver("split-bregman")
@@ -54,7 +53,7 @@ class SplitBregman(Solver):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.require_one_of("inner", "auto", "direct", "cg")
-        require_positive(self, "penalty")
+        self.require_positive("penalty")
 
     def objection(self, objective: Objective) -> str | None:
         if not all(penalty.is_smooth or is_group_norm(penalty) for penalty in objective.penalties):
