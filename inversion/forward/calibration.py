@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from inversion.core.model import Evaluation, Model, Sweep
@@ -13,19 +15,31 @@ from inversion.linalg.layout import Array
 from inversion.linalg.operators import Action, Identity, Operator
 
 
-class Processed(Model):
-    """The data `operator @ prediction + offset`, from the prediction of another model."""
+class _Wrapper(Model):
+    """A model that leaves the solving to another, `model`."""
 
-    def __init__(self, model: Model, operator: Operator, offset: Array | float = 0.0) -> None:
-        self.model, self._operator, self._offset = model, operator, offset
-        self.parameter, self.data_layout, self.is_linear = model.parameter, operator.range, model.is_linear
+    def __init__(self, model: Model) -> None:
+        self.model, self.writes = model, model.writes
 
-    def evaluate(self, m: Array) -> Evaluation:
-        return _ProcessedEvaluation(self.model.evaluate(m), self._operator, self._offset)
+    @property
+    def world(self) -> MPI.Comm:
+        return self.model.world
 
     @property
     def dense_adjoint_cost(self) -> float:
         return self.model.dense_adjoint_cost
+
+
+class Processed(_Wrapper):
+    """The data `operator @ prediction + offset`, from the prediction of another model."""
+
+    def __init__(self, model: Model, operator: Operator, offset: Array | float = 0.0) -> None:
+        super().__init__(model)
+        self._operator, self._offset = operator, offset
+        self.parameter, self.data_layout, self.is_linear = model.parameter, operator.range, model.is_linear
+
+    def evaluate(self, m: Array) -> Evaluation:
+        return _ProcessedEvaluation(self.model.evaluate(m), self._operator, self._offset)
 
 
 class Difference(Processed):
@@ -47,7 +61,7 @@ class Difference(Processed):
         return self.model.observe(state)
 
 
-class Gain(Model):
+class Gain(_Wrapper):
     """A model's prediction times an unknown number: the further field "gain", which is 1 unless it is given.
 
     `Difference(Gain(model), background)` is for a gain that has drifted since the reference was measured, and
@@ -57,7 +71,8 @@ class Gain(Model):
     def __init__(self, model: Model) -> None:
         if "gain" in _checked(model).parameter.fields:
             raise InputError("The model has a field named 'gain' already. Rename it, or leave out this Gain.")
-        self.model, self.data_layout, self.sensors = model, model.data_layout, model.sensors
+        super().__init__(model)
+        self.data_layout, self.sensors = model.data_layout, model.sensors
         self.parameter = _WithGain(model.parameter.fields | {"gain": Scalar(model.parameter.layout.comm)})
 
     def evaluate(self, m: Array) -> Evaluation:
@@ -65,10 +80,6 @@ class Gain(Model):
 
     def observe(self, state: Any) -> Array:
         return self.model.observe(state)
-
-    @property
-    def dense_adjoint_cost(self) -> float:
-        return self.model.dense_adjoint_cost
 
 
 def _checked(model: Model) -> Model:

@@ -65,7 +65,7 @@ class CompleteElectrodeModel(Processed):
         mesh, count = as_mesh_field(parameter).mesh, len(electrodes)
         facets = _checked_electrodes(mesh, electrodes)
         currents = _checked_currents(currents, count)
-        weights = np.eye(count) if measurements is None else _table(measurements, count, "measurements")
+        weights = np.eye(count) if measurements is None else as_patterns(measurements, count, "measurements")
         unknown = isinstance(contact_impedance, Scalar)
         impedances = np.ones(count) if unknown else _checked_impedances(contact_impedance, count)
         is_shunt = not impedances.any()
@@ -152,7 +152,8 @@ def _independent(currents: Array, measurements: int) -> tuple[Array, Operator]:
     return basis, Map(Layout.replicated(len(basis) * measurements), everything, mix(shares), mix(shares.T))
 
 
-def _table(given: Any, count: int, name: str) -> Array:
+def as_patterns(given: Any, count: int, name: str) -> Array:
+    """Return rows with one number for each of `count` electrodes, or say what is wrong with them."""
     try:
         table = np.atleast_2d(np.asarray(given, dtype=float))
     except (TypeError, ValueError):
@@ -165,7 +166,7 @@ def _table(given: Any, count: int, name: str) -> Array:
 
 
 def _checked_currents(given: Any, count: int) -> Array:
-    currents = _table(given, count, "currents")
+    currents = as_patterns(given, count, "currents")
     for row in np.flatnonzero(np.abs(currents.sum(axis=1)) > 1e-4 * np.abs(currents).sum(axis=1)):
         raise InputError(
             f"The currents of pattern {row + 1} sum to {currents[row].sum():.6g}. What flows in must flow out: "

@@ -1,0 +1,98 @@
+"""Find plastic and metal objects in a water tank, from the data of the Kuopio Tomography Challenge 2023.
+
+    python models/ktc2023/reconstruct.py REF.mat DATA.mat OUT.npy
+
+REF.mat is the empty tank. OUT.npy gets a 256 x 256 image: 0 is water, 1 resistive and 2 conductive.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401 (DOLFINx needs it loaded first)
+
+import dolfinx
+import numpy as np
+import scipy.io
+import tank
+import ufl
+from instrument import CHANNELS, CURRENT, Instrument
+
+import inversion
+
+PRIOR = inversion.Gaussian(l2=20, h1=1)
+STAGES = [(4e-3, 6), (1e-3, 6), (3e-4, 10)]  # the noise in volts, and the number of Gauss-Newton steps
+THRESHOLD = 0.5
+
+
+def filling(m, radius, tanh=ufl.tanh):
+    """Return the share of metal, or minus that of plastic: flat at -1, 0 and 1, and damped at the wall."""
+    m = m / (1 + (radius / 0.92) ** 24)
+    return tanh(0.2 * m + m**3)
+
+
+def conductivity(m):
+    """Return that of water with insulating or conducting grains, by Maxwell's formula."""
+    x = ufl.SpatialCoordinate(m.function_space.mesh)
+    share = 0.995 * filling(m, ufl.sqrt(ufl.dot(x, x)))
+    return tank.WATER * (1 + share) / (1 - share)
+
+
+def reconstruct(currents, reference, voltages, prior=PRIOR):
+    """Return the class image, from voltages with one row for each pattern and NaN where they are missing."""
+    present = np.isfinite(voltages - reference)
+    channels = present.any(axis=0)
+    patterns = present[:, channels].all(axis=1)
+    if not (patterns.any() and channels.any()):
+        raise inversion.InputError("No pattern has a value in every channel that is in use. Check the NaNs.")
+    kept = np.ix_(patterns, channels)
+
+    space = dolfinx.fem.functionspace(tank.make_mesh(128, 0.055), ("Lagrange", 1))
+    resistance = tank.resistance_model(space, conductivity=conductivity)
+    instrument = Instrument(currents[patterns], channels, reference[kept], resistance(0.0))
+    ideal = tank.electrode_model(space, instrument.patterns, measurements=CHANNELS[channels], conductivity=conductivity)
+    model = inversion.Difference(inversion.Gain(ideal), background=0.0)
+    priors = {"parameter": prior, "gain": inversion.Gaussian(mean=1.0, l2=0.05**-2)}
+
+    found = {"parameter": 0.0, "gain": 1.0}
+    for noise, steps in STAGES:
+        data = instrument.difference(voltages[kept], found["gain"] * resistance(found["parameter"]), noise)
+        problem = inversion.Problem(model, data, priors, initial=found)
+        with warnings.catch_warnings(action="ignore", category=inversion.NotConvergedWarning):
+            result = inversion.solve(problem, max_iterations=steps, hessian="gauss-newton")
+        found = result.parameter
+
+    share = filling(tank.image(found["parameter"]), np.abs(tank.PIXELS), np.tanh)
+    return ((share < -THRESHOLD) + 2 * (share > THRESHOLD)).astype(np.uint8)
+
+
+def read(reference_file, data_file):
+    """Return the currents, and the voltages of the empty tank and of the target, each with one row for a pattern."""
+    stated, channels, reference = _variables(reference_file, "Injref", "Mpat", "Uelref")
+    (voltages,) = _variables(data_file, "Uel")
+    if not (np.array_equal(channels, CHANNELS.T) and reference.size == voltages.size == 31 * stated.shape[1]):
+        raise inversion.InputError(f"{reference_file} and {data_file} must hold 31 adjacent voltages for each pattern.")
+    return CURRENT * np.sign(stated.T), reference.reshape(-1, 31), voltages.reshape(-1, 31)
+
+
+def _variables(file, *names):
+    try:
+        contents = scipy.io.loadmat(file)
+    except (OSError, ValueError, IndexError, scipy.io.matlab.MatReadError) as error:
+        raise inversion.InputError(f"Cannot read {file} as a MATLAB file: {error}") from None
+    for name in set(names) - contents.keys():
+        raise inversion.InputError(f"{file} has no variable {name}. Name the empty tank first, and then the target.")
+    return [contents[name] for name in names]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    for name in ("REF.mat", "DATA.mat", "OUT.npy"):
+        parser.add_argument(name[:-4].lower(), metavar=name, type=Path)
+    files = parser.parse_args()
+    try:
+        classes = reconstruct(*read(files.ref, files.data))
+    except inversion.InputError as error:
+        parser.error(str(error))
+    files.out.parent.mkdir(parents=True, exist_ok=True)
+    np.save(files.out, classes)
