@@ -1,0 +1,135 @@
+"""Several experiments with one parameter, on all ranks or shared out among groups of ranks."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+
+from inversion.core.model import Evaluation, Model, Sweep
+from inversion.errors import InputError
+from inversion.linalg.layout import Array, Layout
+from inversion.linalg.operators import Action
+from inversion.parallel import together
+
+T = TypeVar("T")
+
+
+class RankGroups:
+    """Splits a job into equal groups of ranks, each of which builds its own copy of the mesh on `comm`.
+
+    Attributes:
+        comm: The ranks of this group.
+        across: The ranks that have this rank's position in their groups.
+        index: The number of this group, from 0 to `count - 1`.
+    """
+
+    def __init__(self, count: int, world: MPI.Comm = MPI.COMM_WORLD) -> None:
+        if count < 1 or world.size % count:
+            raise InputError(f"{world.size} ranks cannot form {count} equal groups. Choose a divisor of {world.size}.")
+        self.count, self.world = count, world
+        self.index, position = divmod(world.rank, world.size // count)
+        self.comm, self.across = world.Split(self.index, position), world.Split(position, self.index)
+
+    def share(self, items: Sequence[T]) -> Sequence[T]:
+        """Return this group's consecutive share of the items."""
+        if len(items) < self.count:
+            raise InputError(f"{self.count} groups cannot share {len(items)} experiments. Use fewer groups.")
+        return items[len(items) * self.index // self.count : len(items) * (self.index + 1) // self.count]
+
+
+class Experiments(Model):
+    """Models of one parameter, whose data follow one another.
+
+    Experiments that differ only in sources or boundary values are cheaper as one `SteadyPDE`.
+
+    Args:
+        models: The models; with `groups`, those of this group's share.
+        groups: Lets each group of ranks solve its own share. The data are in the order of the groups.
+    """
+
+    def __init__(self, models: Sequence[Model], *, groups: RankGroups | None = None) -> None:
+        self._across, self._groups = groups.across if groups else MPI.COMM_SELF, groups
+        with together(self._across):
+            self._models = _compatible(models)
+        self.parameter = self._models[0].parameter
+        self.writes = self._across.rank == 0
+        if groups:
+            marks = self._across.allgather(zlib.crc32(self.parameter.layout.keys.tobytes()))
+            if groups.world.allreduce(len(set(marks)) > 1):
+                raise InputError("Every group must build the same mesh and parameter space, on groups.comm.")
+        sizes = [model.data_layout.local_size for model in self._models]
+        self._share, self._cuts = Layout(self._across, sum(sizes)), np.cumsum(sizes)[:-1]
+        self.data_layout = Layout.replicated(self._share.size)
+        self.is_linear = not self._share.any(not all(model.is_linear for model in self._models))
+        self._cost = self._share.max(np.array([model.dense_adjoint_cost for model in self._models]))
+        sensors = [s for share in self._across.allgather([m.sensors for m in self._models]) for s in share]
+        self.sensors = None if any(s is None for s in sensors) else np.concatenate(sensors)
+
+    @property
+    def world(self) -> MPI.Comm:
+        return self._groups.world if self._groups else super().world
+
+    @property
+    def dense_adjoint_cost(self) -> float:
+        return self._cost
+
+    def evaluate(self, m: Array) -> Evaluation:
+        return _Joined(self, self._each(lambda model: model.evaluate(m), self._models))
+
+    def _each(self, action: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
+        """Act on this group's share. A solve that fails in one group fails in all."""
+        with together(self._across):
+            return [action(*row) for row in zip(*arguments, strict=True)]
+
+    def _join(self, data: Sequence[Array]) -> Array:
+        return self._share.gather(np.concatenate(data))
+
+    def _split(self, data: Array) -> list[Array]:
+        return np.split(data[self._share.owned], self._cuts)
+
+    def _add(self, gradients: Sequence[Array]) -> Array:
+        return self._share.reduce(np.sum(gradients, axis=0))
+
+
+def _compatible(models: Sequence[Model]) -> list[Model]:
+    if not models:
+        raise InputError("Experiments needs at least one model.")
+    for model in models:
+        if model.data_layout.comm != MPI.COMM_SELF:
+            raise InputError("Experiments takes models that observe Points or Functionals, not a Region.")
+        first, other = ([(n, f.space, f.layout.size) for n, f in m.parameter.fields.items()] for m in (models[0], model))
+        if first != other:
+            raise InputError("The models of Experiments must all have the same parameter spaces.")
+    return list(models)
+
+
+class _Joined(Evaluation):
+    def __init__(self, model: Experiments, parts: list[Evaluation]) -> None:
+        self._model, self._parts = model, parts
+        self.prediction = model._join([part.prediction for part in parts])
+
+    def jacobian(self, dm: Array) -> Array:
+        return self._model._join(self._model._each(lambda part: part.jacobian(dm), self._parts))
+
+    def adjoint(self, y: Array) -> Array:
+        model = self._model
+        return model._add(model._each(lambda part, z: part.adjoint(z), self._parts, model._split(y)))
+
+    def dense_adjoint(self) -> Array:
+        return self._model._join(self._model._each(lambda part: part.dense_adjoint().T, self._parts)).T
+
+    def sweep(self, y: Array | None, tolerance: float | None = None) -> Sweep:
+        model = self._model
+        weights = [None] * len(self._parts) if y is None else model._split(y)
+        sweeps = model._each(lambda part, z: part.sweep(z, tolerance), self._parts, weights)
+
+        def begin(dm: Array) -> tuple[Array, Action]:
+            changes, ends = zip(*model._each(lambda sweep: sweep(dm), sweeps), strict=True)
+            return model._join(changes), lambda z: model._add(model._each(lambda end, w: end(w), ends, model._split(z)))
+
+        return begin
