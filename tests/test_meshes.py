@@ -1,5 +1,8 @@
 """Meshes from files and from boxes: volumes, boundaries and regions against their exact values."""
 
+import base64
+import struct
+import zlib
 from pathlib import Path
 
 from mpi4py import MPI
@@ -185,6 +188,32 @@ def test_regions_from_a_cell_field(folder, suffix, lines):
     path = save(folder / f"a{suffix}", points, [*lines, ("triangle", [[1, 2, 3], [1, 3, 4]])], cell_data=field)
     domain = read_mesh(path)
     assert (volume(domain, 0), volume(domain, 1)) == pytest.approx((0.5, 1.5))
+
+
+@pytest.mark.parametrize("encoding", ["raw", "base64"])
+@pytest.mark.parametrize("compressor", ["", 'compressor="vtkZLibDataCompressor"'])
+def test_vtu_with_appended_data_as_paraview_writes(tmp_path, encoding, compressor):
+    arrays = {
+        'type="Float32" NumberOfComponents="3"': np.array([0, 0, 0, 2, 0, 0, 0, 3, 0], "<f4"),
+        'type="Int32" Name="connectivity"': np.arange(3, dtype="<i4"),
+        'type="Int32" Name="offsets"': np.array([3], "<i4"),
+        'type="UInt8" Name="types"': np.array([5], "u1"),
+    }
+    blob, tags = b"", []
+    for attributes, array in arrays.items():
+        tags.append(f'<DataArray {attributes} format="appended" offset="{len(blob):<9}"/>')
+        packed = zlib.compress(array.tobytes())
+        parts = [struct.pack("<I", array.nbytes) + array.tobytes()]
+        if compressor:
+            parts = [struct.pack("<4I", 1, array.nbytes, array.nbytes, len(packed)), packed]
+        blob += b"".join(parts if encoding == "raw" else map(base64.b64encode, parts))
+    head = (
+        f'<VTKFile type="UnstructuredGrid" version="0.1" byte_order="LittleEndian" {compressor}><UnstructuredGrid>'
+        f'<Piece NumberOfPoints="3" NumberOfCells="1"><Points>{tags[0]}</Points><Cells>{"".join(tags[1:])}</Cells>'
+        f'</Piece></UnstructuredGrid><AppendedData encoding="{encoding}">_'
+    )
+    (tmp_path / "a.vtu").write_bytes(head.encode() + blob + b"\n</AppendedData></VTKFile>")
+    assert volume(read_mesh(tmp_path / "a.vtu")) == pytest.approx(3)
 
 
 @pytest.mark.parallel

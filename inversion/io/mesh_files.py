@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import base64
 import contextlib
 import io
+import itertools
 import re
 import struct
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -48,10 +51,7 @@ def read_gmsh(path: Path) -> MeshData:
     for dim, number, name in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', section.decode(errors="replace")):
         names.setdefault(int(dim), {})[name] = int(number)
     raw, section = (raw, b"") if header[1] == b"4.0" else _cut(raw, b"Entities")
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "mesh.msh")
-        copy.write_bytes(raw)
-        mesh = _through_meshio(copy, "gmsh")
+    mesh = _through_meshio(path, "gmsh", raw)
     if not section:
         return _convert(path, mesh, _numbers_from_field(mesh, zero_is_none=True), names)
     groups = _entity_groups(section, header[2] == b"1", int(header[3]))
@@ -64,7 +64,7 @@ def read_gmsh(path: Path) -> MeshData:
 
 def read_with_meshio(path: Path, module: str) -> MeshData:
     """Read a file with one of meshio's modules, and take groups from a cell field in `GROUP_FIELDS`."""
-    mesh = _through_meshio(path, module)
+    mesh = _through_meshio(path, module, _inline_vtu(path.read_bytes()) if module == "vtu" else None)
     names: dict[int, dict[str, int]] = {}
     for name, value in mesh.field_data.items():  # where meshio puts Gmsh's names when it converts a file
         if np.shape(value) == (2,):
@@ -84,12 +84,41 @@ def shape_of(path: Path, kind: str, nodes: int) -> Shape:
     return shape
 
 
-def _through_meshio(path: Path, module: str) -> Any:
+def _through_meshio(path: Path, module: str, content: bytes | None = None) -> Any:
+    """Read a file, or else `content` in its place."""
     import meshio
 
-    # meshio.read prints its errors and ends the process, whereas the readers of the single formats raise them.
-    with contextlib.redirect_stderr(io.StringIO()):
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
+        if content is not None:
+            path = Path(folder, path.name)
+            path.write_bytes(content)
+        # meshio.read prints its errors and ends the process, whereas the readers of the single formats raise them.
         return getattr(meshio, module).read(str(path))
+
+
+def _inline_vtu(raw: bytes) -> bytes | None:
+    """Move appended data, which is how ParaView saves, into the arrays' own elements.
+
+    meshio mixes up the offsets of raw data, and decodes base64 data in a way that recent Pythons refuse.
+    """
+    start = re.search(rb"<AppendedData([^>]*)>\s*_", raw)
+    if not start:
+        return None
+    root = ElementTree.fromstring(raw[: start.start()] + b"</VTKFile>")
+    data = raw[start.end() : raw.rindex(b"</AppendedData>")]
+    arrays = [array for array in root.iter("DataArray") if array.get("format") == "appended"]
+    offsets = sorted({int(array.attrib["offset"]) for array in arrays})
+    blocks = {first: data[first:last] for first, last in itertools.pairwise([*offsets, len(data)])}
+    word = 8 if root.get("header_type") == "UInt64" else 4
+    for array in arrays:
+        block = blocks[int(array.attrib.pop("offset"))]
+        if b"base64" not in start[1]:  # the header of compressed data is encoded apart from it
+            count = int.from_bytes(block[:word], "big" if root.get("byte_order") == "BigEndian" else "little")
+            header = (3 + count) * word if "compressor" in root.attrib else 0
+            block = base64.b64encode(block[:header]) + base64.b64encode(block[header:])
+        array.set("format", "binary")
+        array.text = block.decode().strip()
+    return ElementTree.tostring(root)
 
 
 def _convert(path: Path, mesh: Any, numbers: list[list[Array]], names: Names) -> MeshData:
