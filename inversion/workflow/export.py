@@ -34,7 +34,7 @@ def write_arrays(path: Path, result: Result, vectors: Mapping[str, Array]) -> No
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
     for name, field in model.parameter.fields.items():
         is_main = field is model.parameter.main
-        order = _order(field, by_input=isinstance(model, LinearModel))
+        order = _order(field, by_input=_is_matrix(model))
         columns = _columns(result, vectors, name, "values")
         if isinstance(field, MeshField):
             if field.components > 1:
@@ -57,6 +57,11 @@ def write_meshes(folder: Path, result: Result, vectors: Mapping[str, Array]) -> 
             by_mesh.setdefault(id(field.mesh), []).extend(functions)
     for number, functions in enumerate(by_mesh.values(), 1):
         write_paraview(folder / ("parameter.xdmf" if number == 1 else f"parameter-{number}.xdmf"), functions)
+
+
+def _is_matrix(model: Any) -> bool:
+    """Say whether the model is a matrix, or wraps one, so that the user has numbered the unknowns."""
+    return isinstance(model, LinearModel) or (hasattr(model, "model") and _is_matrix(model.model))
 
 
 def _columns(result: Result, vectors: Mapping[str, Array], name: str, main_name: str) -> dict[str, Array]:

@@ -52,7 +52,12 @@ def save(result: Result, folder: Path, *, posterior: Any = None, truth: Any = No
         summary["posterior"] = posterior.summary
     summary["history"] = result.history
     by_writers(model, lambda: _write_numbers(result, folder, summary, vectors, overwrite))
-    by_writers(model, lambda: export.write_meshes(folder, result, vectors))
+    try:
+        by_writers(model, lambda: export.write_meshes(folder, result, vectors))
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"The result is saved in {folder}, but its ParaView file could not be written: {error} Is the disk full?"
+        ) from None
     try:
         by_writers(model, lambda: _write_report(replace(result, summary=summary), folder, posterior, truth))
     except Exception as error:

@@ -135,7 +135,7 @@ def _levels_off(trials: Sequence[Trial], t: Array, gap: Array) -> bool:
     like the inverse square of the weight.
     """
     behind = np.flatnonzero(np.abs(t - t[-1]) > 1.99 * _DECADE)
-    if not len(behind) or abs(gap[behind[-1]]) > 1.2 * abs(gap[-1]):
+    if not len(behind) or abs(gap[behind[-1]] - gap[-1]) > min(0.2 * abs(gap[-1]), 0.4):
         return False
     weak, strong = sorted([trials[behind[-1]], trials[-1]], key=lambda trial: trial["weight"])
     upper_end = strong["penalty"] <= weak["penalty"] * (weak["weight"] / strong["weight"]) ** 1.5
