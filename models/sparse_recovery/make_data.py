@@ -1,4 +1,4 @@
-"""Write a Gaussian matrix, a sparse signal and its noisy measurements: `python make_data.py [ROWS COLUMNS NONZEROS]`."""
+"""Write a Gaussian matrix, a sparse signal and noisy data: `python make_data.py [ROWS COLUMNS NONZEROS]`."""
 
 import sys
 from pathlib import Path
