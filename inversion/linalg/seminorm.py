@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from inversion.linalg.layout import Array, by_row
-from inversion.linalg.operators import Diagonal, Operator, Scaled
+from inversion.linalg.operators import Action, Diagonal, Operator, Scaled
 from inversion.linalg.solve import LinearSolver
 from inversion.linalg.sparse import SparseMatrix, add_up
 
@@ -58,16 +58,21 @@ class SeminormInverse:
         # The shift keeps a mesh of several pieces solvable.
         shift = add_up([Diagonal(layout, _ROUNDING * diagonal)])
         matrix.mat.axpy(1.0, shift.mat, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        self._factor = 1e6 / layout.min(diagonal[diagonal > 0])  # PETSc's test for a zero pivot is absolute
         matrix.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        matrix.mat.zeroRowsColumns(numbers[~self._free].astype(PETSc.IntType), layout.max(diagonal) or 1.0)
+        matrix.mat.zeroRowsColumns(numbers[~self._free].astype(PETSc.IntType), layout.max(diagonal))
+        matrix.mat.scale(self._factor)
         self._solver.update(matrix)
 
     def solve(self, r: Array) -> Array:
         """Apply it to a vector or block."""
-        return self.precondition(r) if self.is_exact else by_row(self._free, self._solver.solve(by_row(self._free, r)))
+        return self._apply(self._solver.solve, r)
 
     def precondition(self, r: Array) -> Array:
         """Apply it, or one multigrid cycle if the matrix is too large to factorise."""
+        return self._apply(self._solver.precondition, r)
+
+    def _apply(self, solve: Action, r: Array) -> Array:
         if self._matrix is None:
             return by_row(self._free / self._diagonal, r)
-        return by_row(self._free, self._solver.precondition(by_row(self._free, r)))
+        return by_row(self._factor * self._free, solve(by_row(self._free, r)))

@@ -64,6 +64,8 @@ class Hierarchical(Prior):
             taken from what the mean predicts.
         active: How many groups are expected to carry the signal. The default is all.
         sensitivity: Whether a default scale is larger where the data see less, by the Jacobian at the initial value.
+            If not, `z` is weighted as in `Sparsity`, `TotalVariation` or `Besov`. The default is true for "values"
+            only: it lets increments and fine wavelets grow where nothing checks them.
         wavelet: As for `Besov`.
         level: As for `Besov`.
     """
@@ -78,7 +80,7 @@ class Hierarchical(Prior):
     scale: float | Sequence[float] | None = None
     snr: float | None = None
     active: float | None = None
-    sensitivity: bool = True
+    sensitivity: bool | None = None
     wavelet: str | Sequence[float] = "haar"
     level: int | Sequence[int] | None = None
 
@@ -101,13 +103,13 @@ class Hierarchical(Prior):
         Besov(wavelet=self.wavelet, level=self.level)
 
     def penalty(self, field: Field) -> ConditionallyGaussian:
-        """Return the penalty. A scale that is not given is one until `fitted` has chosen it."""
-        basis, offset, weights = None, np.zeros(1), np.ones(1)
+        """Return the penalty. Scales that are not given have only their proportions until `fitted` sets them."""
+        basis, offset = None, np.zeros(1)
         if self.on == "wavelets":
             besov = Besov(mean=self.mean, wavelet=self.wavelet, level=self.level).penalty(field)
             operator, basis, weights = besov.operator, besov.basis, besov.scales
         else:
-            operator = self._operator(field)
+            operator, weights = self._operator(field)
             offset = -(operator @ field.values(self.mean, "prior's mean"))
         partition = self._partition(field, operator, basis.levels if basis else None)
         groups, ones = partition.range, np.ones(operator.range.local_size)
@@ -116,14 +118,15 @@ class Hierarchical(Prior):
         with together(groups.comm):
             for size in np.unique(sizes):
                 eta[sizes == size], gamma_eta[sizes == size] = self._shapes(int(size))
-        baselines = gamma_eta
+        shares = sizes / np.maximum(partition @ weights**2, 1e-200)
+        baselines = gamma_eta * shares
         if self.scale is not None:
             if np.ndim(self.scale) and field.space is not None and isinstance(partition, Identity):
                 raise InputError("Hierarchical: on a mesh, scale is one number, unless the groups have labels.")
             scales = Field(groups).values(self.scale, "hierarchical prior's scale")
             if groups.any(~(np.isfinite(scales) & (scales > 0))):
                 raise InputError("Hierarchical: scale must be positive.")
-            scales = scales * sizes / np.maximum(partition @ (ones * weights**2), 1e-100)
+            scales = scales * shares if basis else scales
             baselines = scales * (gamma_eta if self.beta is None else (eta / self.r) ** (1 / self.r))
         return ConditionallyGaussian(
             operator=operator,
@@ -154,7 +157,11 @@ class Hierarchical(Prior):
         norms = penalty.partition @ norms
         if not groups.max(norms) > 0:
             raise InputError(f"Hierarchical: at the initial value the data do not depend on {name!r}. Give a scale.")
-        norms = norms + _FAINTEST * groups.max(norms) if self.sensitivity else groups.sum(norms) / groups.size
+        if self.on == "values" if self.sensitivity is None else self.sensitivity:
+            norms = norms + _FAINTEST * groups.max(norms)
+        else:
+            shares = penalty.baselines / penalty.gamma_eta
+            norms = groups.dot(norms, shares) / (groups.size * shares)
         scales = signal / ((1.5 + penalty.gamma_eta) * (self.active or groups.size) * norms)
         return replace(penalty, baselines=penalty.gamma_eta * scales)
 
@@ -169,25 +176,27 @@ class Hierarchical(Prior):
             )
         return eta, matched_gamma_eta(self.r, eta, size) or self.eta
 
-    def _operator(self, field: Field) -> Operator:
+    def _operator(self, field: Field) -> tuple[Operator, Array]:
+        """Return the map to `z`, and the volume or area that each entry stands for."""
         layout = field.layout
         if self.on == "values":
-            return Identity(layout)
+            return Identity(layout), field.mass
         if self.on == "second-differences":
             if field.space is not None:
                 raise InputError("Hierarchical: second differences are for a vector without a mesh. Use 'increments'.")
             shape, bands = (layout.size, layout.size), [1.0, -2.0, 1.0]
             rows = scipy.sparse.diags_array(bands, offsets=[-1, 0, 1], shape=shape).tocsr()[layout.owned]
-            return SparseMatrix.from_rows(rows, layout, layout)
+            return SparseMatrix.from_rows(rows, layout, layout), field.mass
         if layout.size < 2:
             raise InputError("Hierarchical: a single number has no increments. Use on = 'values'.")
         if not isinstance(field, MeshField) or field.is_cellwise:
-            return jumps(field)[0]
+            return jumps(field)
         element = field.space.ufl_element()
         if element.discontinuous or element.degree != 1:
             raise InputError("Hierarchical: increments need a continuous linear or a cell-wise constant parameter.")
         u, v = ufl.TrialFunction(field.space), ufl.TestFunction(field.space)
-        return differences(layout, *neighbours(MatrixAssembler(ufl.inner(u, v) * ufl.dx)())[:2])
+        first, second, overlaps = neighbours(MatrixAssembler(ufl.inner(u, v) * ufl.dx)())
+        return differences(layout, first, second), overlaps ** (1 - 1 / field.dimension)
 
     def _partition(self, field: Field, operator: Operator, levels: Array | None) -> Operator:
         layout = operator.range

@@ -50,6 +50,7 @@ class IAS(Solver):
 
     Args:
         tolerance: Stop when a step changes the variances, and promises to change the objective, by this part.
+            Only one below the prior's `eta` notices a variance that is just leaving its baseline.
         hybrid: For `r < 1`, first approach the one minimum that the matching gamma hyperprior has.
         momentum: Whether to extrapolate along the last step. The paper does not.
         space: Where the Lanczos vectors lie. "auto" takes the smaller space.
