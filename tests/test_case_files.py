@@ -5,9 +5,9 @@ import shutil
 
 import numpy as np
 import pytest
+from commands import command, write
 
 from cases import MODELS, blur_matrix, darcy
-from commands import command, write
 from inversion import InputError
 from inversion.cli.build import Builder
 from inversion.cli.case import Case

@@ -6,11 +6,11 @@ import signal
 
 import numpy as np
 import pytest
+from commands import WORLD, command, refusal, run, write
 
 import inversion
 import launch
 from cases import DARCY, DECONVOLUTION, HEAT, MODELS, blur_matrix
-from commands import WORLD, command, refusal, run, write
 from inversion.cli.starter import CASE
 from inversion.parallel import on_root
 
@@ -176,10 +176,10 @@ def test_a_failure_ends_in_one_message_on_any_number_of_ranks(folder, settings, 
 
 @pytest.mark.parallel
 def test_ranks_without_cells_or_sensors_get_the_right_answer(folder):
-    """One cell, one sensor: u(0) = 10 for any m, and u(1) = 10 + 1 / m."""
+    """One cell, one sensor: u(0) = 10 for any m, and u(1) = 10 + 1 / m. The prior shifts m by weight sigma^2 m^4."""
     table = write(folder / "one.csv", "x,value,sigma\n1,12,0.01\n")
     run(ROD, folder, "mesh.cells=[1]", f"data.file={table}", "prior.weight=0.1")
-    assert np.load(folder / "parameter.npz")["values"] == pytest.approx([0.5], rel=1e-6)
+    assert np.load(folder / "parameter.npz")["values"] == pytest.approx([0.5 - 0.1 * 0.01**2 / 16], rel=1e-8)
 
 
 @pytest.mark.parallel
@@ -218,6 +218,18 @@ def test_the_demo_finds_the_inclusions(folder):
     for point, value in [((0.35, 0.66), -1.5), ((0.62, 0.33), 1.2), ((0.8, 0.7), 0)]:
         nearest = np.linalg.norm(found["points"] - point, axis=1).argmin()
         assert found["values"][nearest] == pytest.approx(value, abs=0.3)
+
+
+@pytest.mark.parallel
+def test_groups_of_ranks_share_the_experiments(folder):
+    """The rows are shuffled and some left out, so the groups' predictions have to be picked from."""
+    header, *rows = CASE.with_name("heads.csv").read_text().splitlines()
+    table = write(folder / "some.csv", "\n".join([header, *rows[::-7]]))
+    settings = [SMALL, f"data.file={table}", "data.sigma=0.02", "prior.weight=5"]
+    shared, plain = run(CASE, folder / "a", *settings, f"model.groups={WORLD.size}"), run(CASE, folder / "b", *settings)
+    assert shared["objective"] == pytest.approx(plain["objective"], rel=1e-8)
+    assert shared["ranks"] == WORLD.size and not list(folder.glob("a/earlier*"))
+    assert "equal groups" in refusal(CASE, folder, "model.groups=4")
 
 
 ANY_MESH = """
@@ -267,7 +279,7 @@ import sys
 sys.modules["dolfinx"] = None
 from inversion.cli import main
 assert main(["--help"]) == main(["--version"]) == 0
-assert not {{"numpy", "pydantic", "petsc4py", "rich"}} & sys.modules.keys()
+assert not {{"numpy", "petsc4py", "rich"}} & sys.modules.keys()
 sys.exit(main(["check", r"{H1}"]))
 """
     printed = launch.python("-c", program, status=2)

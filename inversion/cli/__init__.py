@@ -14,7 +14,7 @@ _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its status: 0 converged, 2 bad input, 3 stopped without converging."""
-    started = time.perf_counter()
+    started, owns_process = time.perf_counter(), arguments is None
     if arguments is None:
         arguments = sys.argv[1:]
         started -= time.process_time()  # Python's own start
@@ -24,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from inversion.cli.app import app
 
     own, petsc_options = split_petsc_options(arguments)
-    job = Job(started, petsc_options)
+    job = Job(started, petsc_options, owns_process)
     try:
         with job.muted_off_root():
             app(own, prog_name="inversion", obj=job)

@@ -21,6 +21,7 @@ from inversion.core.model import Model
 from inversion.core.parameter import Field
 from inversion.errors import InputError
 from inversion.forward.calibration import Difference, Gain
+from inversion.forward.experiments import RankGroups
 from inversion.io.domain import Domain
 from inversion.io.formula import Formula
 from inversion.io.matrices import read_matrix
@@ -40,6 +41,10 @@ class Builder:
     def __init__(self, case: Case) -> None:
         self.case, self._mesh = case, case.tables.mesh
         self._refinements: list[Domain] = []
+        with case.blaming("model.groups"):
+            count = getattr(case.model, "groups", 1)
+            self._groups = RankGroups(count, case.comm) if count > 1 else None
+        self._comm = self._groups.comm if self._groups else case.comm
 
     @cached_property
     def data(self) -> Measurements:
@@ -79,7 +84,7 @@ class Builder:
 
     def domain(self, refinement: int = 0) -> Domain | None:
         """Return the mesh, if the case has one."""
-        table, comm = self._mesh, self.case.comm
+        table, comm = self._mesh, self._comm
         if table is None:
             return None
         with self.case.blaming("mesh.file" if table.file else "mesh.cells"):
@@ -109,7 +114,7 @@ class Builder:
         wavelets = any(isinstance(entry.prior, Besov) for entry in case.priors)
         element = case.tables.parameter.element or ("DG0" if wavelets else case.model.element)
         with case.blaming("model"):
-            return case.model.build(Setup(case.comm, domain, element, data))
+            return case.model.build(Setup(self._comm, domain, element, data, self._groups))
 
     def problem(self, domain: Domain | None, refinement: int = 0) -> Problem:
         """Return the problem on one mesh."""

@@ -55,12 +55,14 @@ class Job:
 
     Attributes:
         started: When the command began, by `time.perf_counter`.
+        owns_process: Whether the process ends with the command.
         command: Does the work, and returns the exit status.
         holds_signals: Whether SIGTERM and SIGUSR1 wait for the command to stop in order.
     """
 
     started: float
     petsc_options: Sequence[str] = ()
+    owns_process: bool = False
     command: Callable[[], int] | None = None
     needs_stack: bool = True
     holds_signals: bool = False

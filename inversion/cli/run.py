@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import inspect
 import json
 import tempfile
@@ -37,12 +38,14 @@ def run(path: Path, out: Path, settings: Sequence[str], *, resume: bool, overwri
     on_root(case.comm, lambda: _require_writable(out))
     domain = builder.domain()
 
+    if job.owns_process:
+        gc.freeze()  # or each full collection would go through all that the libraries have loaded
     clock = numerical_clock()
     problem = builder.problem(domain)
-    solver = case.choose_solver(problem.objective)
     if start is None:
         builder.add_coarse_levels(problem)
     setup = numerical_clock() - clock - problem.setup_seconds
+    solver = case.choose_solver(problem.objective)
     truth = builder.truth(problem.model) if _truth_applies(case) else None
     provenance = {"case": case.resolved(), "inputs": case.hashes()}
     say(describe(case, problem, solver))

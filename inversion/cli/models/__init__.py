@@ -17,16 +17,29 @@ from inversion.errors import InputError
 if TYPE_CHECKING:
     from inversion.core.measurements import Measurements
     from inversion.core.model import Model
+    from inversion.forward.experiments import RankGroups
     from inversion.io.domain import Domain
 
 _ELEMENTS = {"DG0": ("DG", 0), "P1": ("Lagrange", 1), "P2": ("Lagrange", 2)}
 
 
 class Setup:
-    """What a case provides for building its model on one mesh. Asking for a part that it lacks is an `InputError`."""
+    """What a case provides for building its model on one mesh. Asking for a part that it lacks is an `InputError`.
 
-    def __init__(self, comm: MPI.Comm, domain: Domain | None, element: str, data: Callable[[], Measurements]) -> None:
-        self.comm, self.has_mesh = comm, domain is not None
+    Attributes:
+        comm: The ranks that share the mesh: all of them, or those of one of the `groups`.
+        groups: What `Experiments` takes, if the case has `model.groups`.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        domain: Domain | None,
+        element: str,
+        data: Callable[[], Measurements],
+        groups: RankGroups | None = None,
+    ) -> None:
+        self.comm, self.groups, self.has_mesh = comm, groups, domain is not None
         self._domain, self._element, self._data = domain, element, data
 
     @property
@@ -54,6 +67,8 @@ class Setup:
 
 class ModelTable(Table):
     """The table [model]. A subclass is entered under its `kind` by `register_model`.
+
+    One that has a field `groups` gets so many groups of ranks, each with its own copy of the mesh.
 
     Attributes:
         element: The parameter's element if the case names none and has no wavelet prior.

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
 import scipy.sparse
-from pydantic import Field
+from pydantic import Field, PositiveInt
 
 from inversion.cli.models import ModelTable, Setup
 from inversion.cli.tables import Expression, Table
@@ -15,6 +16,7 @@ from inversion.core.measurements import Measurements
 from inversion.core.model import Model
 from inversion.errors import InputError
 from inversion.forward.calibration import Processed
+from inversion.forward.experiments import Experiments
 from inversion.forward.observations import Points
 from inversion.linalg.layout import Array, Layout
 from inversion.linalg.operators import Map
@@ -37,6 +39,7 @@ class DiffusionTable(ModelTable):
 
     Attributes:
         experiments: Their names, if the data's column `experiment` does not number them.
+        groups: Into how many groups the ranks are split, each of which solves a share of the experiments.
     """
 
     unknown: Unknown = "log-conductivity"
@@ -49,6 +52,7 @@ class DiffusionTable(ModelTable):
     wells: list[list[float]] | None = None
     rates: list[list[float]] | list[float] | None = None
     experiments: list[int | str] | None = None
+    groups: PositiveInt = 1
     degree: Annotated[int, Field(ge=1, le=6)] = 1
     quadrature_degree: Annotated[int, Field(ge=0, le=20)] | None = None
     linear_solver: Literal["auto", "direct", "multigrid"] | dict[str, Any] = "auto"
@@ -70,10 +74,26 @@ class DiffusionTable(ModelTable):
             raise InputError(f"{data.source} has no positions. Add the columns x, y and z, as many as the mesh has.")
         sensors, sensor_of_row = _distinct_sensors(data)
         rows = (self._experiment_of_row(data) * len(sensors.values) + sensor_of_row).ravel()
-        options = {key: value for key, value in self if key not in ("kind", "experiments", "robin")}
+        options = {key: value for key, value in self if key not in ("kind", "experiments", "groups", "robin")}
+        if setup.groups:
+            options |= self._of_experiments(setup.groups.share(range(len(self.experiment_labels))))
         robin = {boundary: (condition.h, condition.outside) for boundary, condition in self.robin.items()}
-        model = Diffusion(setup.domain, parameter=setup.space, observe=Points(sensors), robin=robin, **options)
+        model: Model = Diffusion(setup.domain, parameter=setup.space, observe=Points(sensors), robin=robin, **options)
+        model = Experiments([model], groups=setup.groups) if setup.groups else model
         return model if np.array_equal(rows, np.arange(model.data_layout.size)) else _selected(model, rows)
+
+    def _of_experiments(self, share: Sequence[int]) -> dict[str, Any]:
+        """Return the settings that differ between experiments, for some of them."""
+
+        def pick(value: Any) -> Any:
+            return [value[index] for index in share] if isinstance(value, list) else value
+
+        return {
+            "source": pick(self.source),
+            "dirichlet": {boundary: pick(value) for boundary, value in self.dirichlet.items()},
+            "neumann": {boundary: pick(value) for boundary, value in self.neumann.items()},
+            "rates": pick(self.rates) if self.rates and isinstance(self.rates[0], list) else self.rates,
+        }
 
     def _experiment_of_row(self, data: Measurements) -> Array:
         labels, shape = self.experiment_labels, data.values.shape

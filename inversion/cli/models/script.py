@@ -7,7 +7,7 @@ from functools import cached_property
 from types import ModuleType
 from typing import Any
 
-from pydantic import Field
+from pydantic import Field, PositiveInt
 
 from inversion.cli.models import ModelTable, Setup
 from inversion.cli.scripts import run_script
@@ -25,6 +25,7 @@ class ScriptTable(ModelTable):
     script: File
     function: str = "build"
     options: dict[str, Any] = Field(default_factory=dict)
+    groups: PositiveInt = 1
 
     @cached_property
     def _module(self) -> ModuleType:
