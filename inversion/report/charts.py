@@ -69,7 +69,7 @@ def _fit(fit: Fit, ax: Axes) -> None:
         return
     ax.plot(fit.measured, fit.predicted, "o", color=BLUE, ms=_dot(x), mew=0, alpha=0.65)
     ends = [fit.measured.min(), fit.measured.max()] if len(x) else []
-    ax.plot(ends, ends, color=ORANGE, lw=1, label="perfect fit")
+    ax.plot(ends, ends, color=ORANGE, lw=1, zorder=1, label="perfect fit")
     ax.set(xlabel="measured", ylabel="predicted")
     ax.locator_params(nbins=6)
     ax.legend(loc="upper left")
