@@ -50,8 +50,8 @@ def lower_bound(point: Point, multipliers: Sequence[tuple[GroupNorm, Array]]) ->
     scale = 1 / max([1.0, *largest])
     local = 0.0
     for (penalty, y), size in zip(multipliers, sizes, strict=True):
-        local += scale * y @ penalty.argument(point.x)
-        local -= penalty.weight * penalty.scales @ _conjugate(penalty, scale * size)
+        local += scale * float(y @ penalty.argument(point.x))
+        local -= penalty.weight * float(penalty.scales @ _conjugate(penalty, scale * size))
     return max(0.0, float(scale * (2 - scale) * squares + objective.layout.reduce(local)))
 
 

@@ -101,7 +101,8 @@ class Smoothing(Solver):
         def smooth(penalty: GroupNorm) -> GroupNorm:
             own = max(share / penalty.weight, (self.epsilon or 0) ** (penalty.power / 2))
             settings = {field.name: getattr(penalty, field.name) for field in fields(GroupNorm)}
-            return _Smoothed(**settings | {"smoothing": (own / penalty.scales) ** (2 / penalty.power)})
+            settings["smoothing"] = (own / penalty.scales) ** (2 / penalty.power)
+            return _Smoothed(**settings)
 
         penalties = [smooth(p) if isinstance(p, GroupNorm) and not p.is_smooth else p for p in objective.penalties]
         return replace(objective, penalties=penalties)
