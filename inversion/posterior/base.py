@@ -1,0 +1,58 @@
+"""What `laplace` and `mcmc` have in common."""
+
+from __future__ import annotations
+
+import warnings
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+from inversion.core.model import Model
+from inversion.errors import InputError
+from inversion.linalg.layout import Array
+from inversion.workflow.result import Result
+from inversion.workflow.team import speaks
+
+
+class Posterior:
+    """How sure the answer is. Pass it to `Result.save` or `Result.plot`. Its properties are collective.
+
+    Attributes:
+        vectors: This rank's entries of each pointwise statistic.
+        summary: What goes into `summary.json`. Its "warnings" are sentences for the user.
+    """
+
+    def __init__(self, model: Model, vectors: dict[str, Array], summary: dict[str, Any]) -> None:
+        self._parameter, self.vectors, self.summary = model.parameter, vectors, summary
+        for text in summary["warnings"] if speaks(model) else []:
+            warnings.warn(text, RuntimeWarning, stacklevel=4)
+
+    @cached_property
+    def mean(self) -> Any:
+        """The posterior's mean, in the form of `Result.parameter`."""
+        return self._wrap("mean")
+
+    @cached_property
+    def std(self) -> Any:
+        """The standard deviation at each point, in the form of `Result.parameter`."""
+        return self._wrap("std")
+
+    def _wrap(self, name: str) -> Any:
+        if name not in self.vectors:
+            raise InputError(f"There is no {name} yet. {' '.join(self.summary['warnings'])}")
+        return self._parameter.wrap(self.vectors[name])
+
+
+def require_result(result: Any, name: str) -> None:
+    """Refuse what has no posterior."""
+    if not isinstance(result, Result):
+        raise InputError(f"{name} takes what inversion.solve returned, not a {type(result).__name__}.")
+    if not result.problem.data.has_noise:
+        raise InputError("Error bars need the noise level, which the L-curve does not estimate. Give the data a sigma.")
+
+
+def require_counts(name: str, **settings: tuple[Any, int]) -> None:
+    """Refuse each setting, given with its least value, unless it is a whole number that large or None."""
+    for key, (value, least) in settings.items():
+        if value is not None and (not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least):
+            raise InputError(f"{name}: {key} must be a whole number of at least {least}, not {value!r}.")
