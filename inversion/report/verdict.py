@@ -60,12 +60,12 @@ def _on_fit(fit: Fit, converged: bool) -> Statement:
         figure += f" Residuals count only up to the Huber threshold, which {fit.outliers:,} of them exceed."
     if fit.chi_squared > high:
         remedy = (
-            "Lower the prior's weight, or set it to 'discrepancy'. If that does not help, sigma is too small, "
+            "Lower the prior's weight, or set it to 'auto'. If that does not help, sigma is too small, "
             "or the model or the bounds cannot explain the data."
         )
         remedy = remedy if converged else "Let the solver converge before you change the prior's weight."
         return Statement("bad", "The data are under-fitted", f"{figure} More than noise is left over. {remedy}")
     if fit.chi_squared < low:
-        remedy = "Raise the prior's weight, or set it to 'discrepancy'; or check whether sigma is too large."
+        remedy = "Raise the prior's weight, or set it to 'auto'; or check whether sigma is too large."
         return Statement("bad", "The data are over-fitted", f"{figure} Fine detail may be noise. {remedy}")
     return Statement("good", "The data are fitted to their noise level", figure)
