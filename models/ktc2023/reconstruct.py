@@ -14,21 +14,28 @@ from mpi4py import MPI  # noqa: F401 (DOLFINx needs it loaded first)
 import dolfinx
 import numpy as np
 import scipy.io
+import scipy.ndimage
 import tank
 import ufl
 from instrument import CHANNELS, CURRENT, Instrument
+from marquardt import Marquardt
 
 import inversion
 
-PRIOR = inversion.Gaussian(l2=20, h1=1)
-STAGES = [(4e-3, 6), (1e-3, 6), (3e-4, 10)]  # the noise in volts, and the number of Gauss-Newton steps
-THRESHOLD = 0.5
+PRIOR = inversion.TotalVariation(weight=6, smoothing=0.01) + inversion.Gaussian(l2=30, h1=0.8)
+STAGES = [  # the noise in volts, and the solver
+    (4e-3, Marquardt(max_iterations=6, damping=15)),
+    (1e-3, Marquardt(max_iterations=5, damping=2)),
+    (3e-4, Marquardt(max_iterations=8, damping=2)),
+]
+THRESHOLD = 0.43
+SMALLEST = 150  # pixels in an object
 
 
 def filling(m, radius, tanh=ufl.tanh):
     """Return the share of metal, or minus that of plastic: flat at -1, 0 and 1, and damped at the wall."""
     m = m / (1 + (radius / 0.92) ** 24)
-    return tanh(0.2 * m + m**3)
+    return tanh(0.15 * m + m**3)
 
 
 def conductivity(m):
@@ -55,15 +62,20 @@ def reconstruct(currents, reference, voltages, prior=PRIOR):
     priors = {"parameter": prior, "gain": inversion.Gaussian(mean=1.0, l2=0.05**-2)}
 
     found = {"parameter": 0.0, "gain": 1.0}
-    for noise, steps in STAGES:
+    for noise, solver in STAGES:
         data = instrument.difference(voltages[kept], found["gain"] * resistance(found["parameter"]), noise)
         problem = inversion.Problem(model, data, priors, initial=found)
         with warnings.catch_warnings(action="ignore", category=inversion.NotConvergedWarning):
-            result = inversion.solve(problem, max_iterations=steps, hessian="gauss-newton")
-        found = result.parameter
+            found = inversion.solve(problem, solver).parameter
 
     share = filling(tank.image(found["parameter"]), np.abs(tank.PIXELS), np.tanh)
-    return ((share < -THRESHOLD) + 2 * (share > THRESHOLD)).astype(np.uint8)
+    return (objects(share < -THRESHOLD) + 2 * objects(share > THRESHOLD)).astype(np.uint8)
+
+
+def objects(mask):
+    """Return the mask without specks."""
+    labels, _ = scipy.ndimage.label(mask)
+    return mask & (np.bincount(labels.ravel())[labels] >= SMALLEST)
 
 
 def read(reference_file, data_file):
