@@ -1,0 +1,82 @@
+"""The times of the steps, and how data at other times are read from them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from inversion.errors import InputError
+from inversion.linalg.layout import Array
+
+_ROUNDING = 1e-6  # of a step: a time that is so near the end of one is taken to be it
+
+
+class Timeline:
+    """Step `n` goes from `times[n - 1]` to `times[n]`, for `n` from 1 to `steps`.
+
+    Attributes:
+        lengths: That of each step, at index `n`. Those that differ only by rounding error are made equal.
+        kinds: At index `n`, a number from zero up that steps of equal length share.
+        data_times: The time of each row of data.
+        read: The indices of the states that the data depend on, in order.
+    """
+
+    def __init__(self, times: Any, step: float | None, end: float | None, observe_at: Any) -> None:
+        self.times = _step_times(times, step, end)
+        self.steps, lengths = len(self.times) - 1, np.diff(self.times)
+        _, firsts, kinds = np.unique(np.round(np.log(lengths), 8), return_index=True, return_inverse=True)
+        self.kinds = np.concatenate([kinds[:1], kinds])
+        self.lengths = lengths[firsts][self.kinds]
+        self.data_times = self.times[1:] if observe_at is None else _numbers(observe_at, "observe_at")
+        weights = self._interpolation()
+        self.read = np.unique(weights.indices)
+        self._weights = weights[:, self.read]
+
+    def to_data(self, readings: Array) -> Array:
+        """Return the data, row after row, from the sensors' readings of the states in `read`."""
+        return (self._weights @ readings.reshape(len(readings), -1)).reshape(-1, *readings.shape[2:])
+
+    def from_data(self, y: Array) -> dict[int, Array]:
+        """Apply the transpose of `to_data`, and return its parts by the index of the state."""
+        parts = self._weights.T @ y.reshape(len(self.data_times), -1)
+        return {int(n): part.reshape(-1, *y.shape[1:]) for n, part in zip(self.read, parts, strict=True)}
+
+    def _interpolation(self) -> scipy.sparse.csr_array:
+        wanted, times = self.data_times, self.times
+        before = np.clip(np.searchsorted(times, wanted) - 1, 0, self.steps - 1)
+        share = (wanted - times[before]) / (times[before + 1] - times[before])
+        for row in np.flatnonzero((share < -_ROUNDING) | (share > 1 + _ROUNDING)):
+            raise InputError(
+                f"observe_at, entry {row + 1}: the time {wanted[row]:.10g} lies outside the steps, which run from "
+                f"{times[0]:.10g} to {times[-1]:.10g}. Extend them, and check the units."
+            )
+        share = np.where(np.abs(share - share.round()) <= _ROUNDING, share.round(), share)
+        places = np.tile(np.arange(len(wanted)), 2), np.concatenate([before, before + 1])
+        weights = scipy.sparse.csr_array((np.concatenate([1 - share, share]), places), (len(wanted), len(times)))
+        weights.eliminate_zeros()
+        return weights
+
+
+def _step_times(times: Any, step: float | None, end: float | None) -> Array:
+    if times is None and step is not None and end is not None:
+        if not (0 < step < np.inf and 0 < end < np.inf):
+            raise InputError(f"step and end must be positive numbers, not {step} and {end}.")
+        return np.append(step * np.arange(max(1, np.ceil(end / step - _ROUNDING))), end)
+    if times is None or step is not None or end is not None:
+        raise InputError("Give the steps either as times=[start, ..., end], or as step and end.")
+    times = _numbers(times, "times")
+    if len(times) < 2 or np.any(np.diff(times) <= 0):
+        raise InputError("times must increase, and hold the start and at least one later time.")
+    return times
+
+
+def _numbers(given: Any, name: str) -> Array:
+    try:
+        numbers = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        numbers = np.zeros(0)
+    if numbers.ndim > 1 or not numbers.size or not np.all(np.isfinite(numbers)):
+        raise InputError(f"{name} must be a list of finite numbers.")
+    return numbers
