@@ -1,4 +1,4 @@
-"""A job for the restart tests: `restartable.py FOLDER [kill SECONDS | tear WRITES | signal NAME | wait | solvers]`."""
+"""A job for the restart tests: `restartable.py FOLDER [kill SECONDS | tear WRITES | wait | solvers]`."""
 
 import itertools
 import os
@@ -7,15 +7,11 @@ import sys
 import threading
 import time
 
-from mpi4py import MPI
-
 import numpy as np
+from small import steps
 
 import inversion
 from inversion.registry import SOLVERS
-from small import steps
-
-WORLD = MPI.COMM_WORLD
 
 
 def searched():
@@ -47,8 +43,6 @@ def main(folder, mode="", value=""):
         row = next(rows)
         if mode == "kill" and row == 1:
             threading.Timer(float(value), die).start()
-        if mode == "signal" and row == 3 and WORLD.rank == WORLD.size - 1:
-            signal.raise_signal(getattr(signal, value))
         if mode == "wait" and row == 3:
             print("waiting", flush=True)
         if mode == "wait" and row >= 3:

@@ -8,6 +8,9 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from restartable import searched, suited
+from small import full_disk, steps
+from small import signal as measured
 
 import cases
 import inversion
@@ -17,9 +20,6 @@ from inversion.registry import SOLVERS
 from inversion.solvers.base import Distributed
 from inversion.workflow import store
 from launch import python, start
-from restartable import searched, suited
-from small import full_disk, steps
-from small import signal as measured
 
 pytestmark = pytest.mark.filterwarnings("ignore::inversion.NotConvergedWarning")
 parallel, WORLD, JOB = pytest.mark.parallel, MPI.COMM_WORLD, "tests/restartable.py"
@@ -94,13 +94,12 @@ def test_every_solver_resumes_on_another_number_of_ranks(tmp_path):
 
 
 @parallel
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1])
-def test_a_signal_on_one_rank_stops_any_stage(folder, unbroken, number):
-    handler, reasons = signal.getsignal(number), []
-    for _ in range(30):
+def test_a_signal_on_one_rank_stops_any_stage(folder, unbroken):
+    handler, reasons = signal.getsignal(signal.SIGTERM), []
+    for number in [signal.SIGTERM, signal.SIGUSR1] * 15:
         rows = itertools.count()
 
-        def callback(_, rows=rows):
+        def callback(_, rows=rows, number=number):
             if next(rows) == 4 and WORLD.rank == WORLD.size - 1:
                 signal.raise_signal(number)
 
@@ -111,7 +110,7 @@ def test_a_signal_on_one_rank_stops_any_stage(folder, unbroken, number):
         reasons.append(result.reason)
     assert "coarse level 1, weight" in reasons[0] and any("got to weight" in reason for reason in reasons)
     assert_same_end(result, unbroken)
-    assert signal.getsignal(number) == handler
+    assert signal.getsignal(signal.SIGTERM) == handler
 
 
 @parallel

@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from small import Fragile, steps
 
 import inversion
-from small import Fragile, steps
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore::inversion.NotConvergedWarning")]
 

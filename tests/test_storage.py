@@ -11,6 +11,7 @@ import dolfinx
 import h5py
 import numpy as np
 import pytest
+from small import Total, blur, full_disk, interval, signal, steps
 
 import inversion
 import inversion.report
@@ -18,7 +19,6 @@ from inversion.linalg.layout import Layout
 from inversion.parallel import on_root
 from inversion.solvers.base import Distributed
 from inversion.workflow import export, store
-from small import Total, blur, full_disk, interval, signal, steps
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore::inversion.NotConvergedWarning")]
 WORLD = MPI.COMM_WORLD
@@ -121,6 +121,15 @@ def test_several_fields_posterior_and_extras(folder):
     assert loaded.parameter(cells).x.array == pytest.approx(result.parameter["k"].x.array)
     with pytest.raises(inversion.InputError, match=r"no field 'rain'.*k, wind, gain"):
         loaded.parameter({"rain": cells})
+
+
+def test_the_bounds_of_a_wavelet_field_hold_exactly(folder):
+    result = inversion.solve(steps(inversion.Besov(weight=20, s=1), upper=1.0), max_iterations=0)
+    objective = result.point.objective
+    result = replace(result, point=objective.at(objective.unknowns.represent(result.point.m + 1.00001)))
+    result.save(folder)
+    assert result.parameter.max() == 1.0
+    assert np.load(folder / "parameter.npz")["values"].max() == inversion.load(folder).parameter().max() == 1.0
 
 
 def test_a_large_parameter_is_not_gathered(folder, monkeypatch):

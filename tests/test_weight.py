@@ -5,12 +5,12 @@ import pytest
 import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
+from small import SIGMA, blur, signal, steps
 
 import cases
 import inversion
 from inversion import Besov, Gaussian, TotalVariation
 from inversion.workflow.weight import discrepancy
-from small import SIGMA, blur, signal, steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::inversion.NotConvergedWarning")
 parallel = pytest.mark.parallel
@@ -39,7 +39,6 @@ def test_the_weight_is_the_root_of_the_discrepancy_equation():
     )
 
 
-@parallel
 @pytest.mark.parametrize("kind", PRIORS)
 @pytest.mark.parametrize("problem", [steps, lambda prior: cases.heat(6, prior)], ids=["matrix", "pde"])
 def test_the_result_is_that_of_the_weight_found(problem, kind):
@@ -79,7 +78,6 @@ def test_coarse_levels_do_most_of_the_search():
     assert sizes == sorted(sizes) and 1 <= sizes.count(4) <= 3 and sizes.count(128) <= 3
 
 
-@parallel
 @pytest.mark.parametrize("kind", PRIORS)
 def test_noise_below_what_the_model_can_fit(kind):
     data = signal(SIGMA / 10)
@@ -94,6 +92,11 @@ def test_noise_above_the_signal(kind):
     result = inversion.solve(steps(PRIORS[kind]("auto"), data=signal(10.0)))
     assert not result.converged and "sigma may be too large" in result.reason
     assert np.ptp(result.parameter) < 0.05
+
+
+def test_a_solver_without_a_weight_is_refused():
+    with pytest.raises(inversion.InputError, match="ignores the weight"):
+        inversion.solve(steps(inversion.Sparsity(weight="auto")), "dual-split-bregman")
 
 
 def test_a_solver_that_never_converges_ends_the_search():

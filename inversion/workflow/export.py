@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +19,8 @@ from inversion.io.files import write_npz
 from inversion.io.paraview import write_paraview
 from inversion.linalg.layout import Array, Layout
 from inversion.parallel import on_root
+from inversion.workflow.result import Result, within_bounds
 from inversion.workflow.store import FORMAT_VERSION
-
-if TYPE_CHECKING:
-    from inversion.workflow.result import Result
 
 MOST_UNKNOWNS = 2_000_000
 """The largest parameter that is gathered on one rank for `parameter.npz`."""
@@ -70,7 +68,7 @@ def _columns(result: Result, vectors: Mapping[str, Array], name: str, main_name:
     field, select = parameter.fields[name], parameter.select[name]
     own, prefix = (main_name, "") if field is parameter.main else (name, f"{name}_")
     return (
-        {own: select @ result.point.m}
+        {own: select @ within_bounds(result.point.objective, result.point.m)}
         | {prefix + key: select @ values for key, values in vectors.items()}
         | {key: extra.values for key, extra in result.extras.items() if extra.layout is field.layout}
     )

@@ -8,14 +8,21 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from inversion.linalg.layout import Array
 from inversion.solvers.base import Distributed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from inversion.core.objective import Point
+    from inversion.core.objective import Objective, Point
     from inversion.problem import Problem
+
+
+def within_bounds(objective: Objective, m: Array) -> Array:
+    """Return the parameter as users get it. A solver that works on wavelets meets the bounds only to its tolerance."""
+    return np.clip(m, objective.lower, objective.upper)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +46,7 @@ class Result:
     @cached_property
     def parameter(self) -> Any:
         """The recovered parameter: a DOLFINx function, an array without a mesh, or a dictionary by name."""
-        return self.problem.model.parameter.wrap(self.point.m)
+        return self.problem.model.parameter.wrap(within_bounds(self.point.objective, self.point.m))
 
     @property
     def prediction(self) -> Array:

@@ -9,6 +9,7 @@ from inversion.errors import InputError, NotConvergedWarning
 from inversion.linalg.layout import Array
 from inversion.problem import Problem
 from inversion.solvers.base import Solver
+from inversion.solvers.basis_pursuit import BasisPursuit
 from inversion.solvers.choice import choose_solver
 from inversion.workflow.checkpointing import Checkpoints, Keeper
 from inversion.workflow.fingerprint import fingerprint
@@ -18,6 +19,7 @@ from inversion.workflow.result import Result
 from inversion.workflow.storage import SavedResult
 from inversion.workflow.summary import Meter, summarise
 from inversion.workflow.team import speaks
+from inversion.workflow.weight import method_of
 
 
 def solve(
@@ -45,6 +47,8 @@ def solve(
         raise InputError(f"solve takes an inversion.Problem(model, data, prior), not a {type(problem).__name__}.")
     meter = Meter(problem.setup_seconds)
     solver = choose_solver(problem.objective, solver, **settings)
+    if method_of(problem) and isinstance(solver, BasisPursuit):
+        raise InputError(f"The solver {solver.name} ignores the weight, so there is none to search for. Leave it out.")
     with Keeper(checkpoints, problem.model, "checkpoint", lambda: fingerprint(problem)) as keeper:
         job = Job(problem, solver, keeper, meter, callback)
         x = None if start is None else _unknowns(start, problem)

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mpi4py import MPI
 
@@ -23,12 +23,10 @@ from inversion.linalg.layout import Array
 from inversion.parallel import on_root
 from inversion.solvers.base import Distributed
 from inversion.workflow import export
+from inversion.workflow.result import Result, within_bounds
 from inversion.workflow.store import StoredVector, read_store, require_known_format, write_store
 from inversion.workflow.summary import versions
 from inversion.workflow.team import by_writers, speaks
-
-if TYPE_CHECKING:
-    from inversion.workflow.result import Result
 
 _OUTPUTS = [
     "summary.json",
@@ -73,7 +71,7 @@ def _write_numbers(
     comm, staging = parameter.layout.comm, folder / ".saving"
     fields = {
         key: {name: Distributed(parameter.fields[name].layout, part) for name, part in parameter.split(m).items()}
-        for key, m in {**vectors, "values": point.m}.items()
+        for key, m in {**vectors, "values": within_bounds(point.objective, point.m)}.items()
     }
     stored = {"unknowns": Distributed(point.objective.layout, point.x), "fields": fields}
 
@@ -151,7 +149,7 @@ class SavedResult:
         stored = self._read(parameter.layout.comm)
         m, x = self._values(stored["fields"]["values"], parameter), stored["unknowns"].find(objective.layout)
         norm = parameter.layout.norm
-        if x is not None and norm(objective.unknowns.parameter(x) - m) <= 1e-10 * norm(m):
+        if x is not None and norm(within_bounds(objective, objective.unknowns.parameter(x)) - m) <= 1e-10 * norm(m):
             return x
         return objective.unknowns.represent(m)
 

@@ -182,6 +182,8 @@ def l_curve(trials: Sequence[Trial]) -> Choice:
         return Choice(float(np.exp(shares @ middle[near] / shares.sum())), done=True)
     failing = len(trials) >= 3 and not any(trial["converged"] for trial in trials[-3:])
     if failing or len(trials) >= _MOST_TRIALS:
-        trouble = "the solver did not converge at the weights tried" if failing else "give sigma or a weight"
+        trouble = (
+            "the trials did not converge; start afresh with more iterations" if failing else "give sigma or a weight"
+        )
         return Choice(float(np.exp(middle[peak])) if found else trials[-1]["weight"], True, trouble, True)
     return Choice(trials[-1]["weight"] / np.sqrt(10))
