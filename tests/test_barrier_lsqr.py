@@ -90,7 +90,6 @@ def test_hopeless_problems_end_within_the_bounds(options, variant):
     assert result.parameter.min() >= 0
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("variant", ["projected", "paper"])
 def test_it_restarts_from_every_pass(variant):
     assert_restarts_exactly(inversion.BarrierLSQR(variant=variant), phillips(1e-3, claimed=0.7), 12)

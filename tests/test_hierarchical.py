@@ -120,7 +120,6 @@ def test_ias_tends_to_the_weighted_lasso():
     assert distances[-1] < 1e-5
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("space", ["data", "parameter"])
 @pytest.mark.parametrize("kind", ["groups", "increments", "bounded"])
 def test_ias_reaches_the_optimum_of_a_conic_solver(kind, space):
@@ -140,14 +139,12 @@ def test_ias_reaches_the_optimum_of_a_conic_solver(kind, space):
     assert result.parameter == pytest.approx(x.value, abs=1e-3)
 
 
-@pytest.mark.parallel
 def test_wavelets_tend_to_the_besov_prior():
     besov = inversion.solve(linear(inversion.Besov(weight=10, wavelet="db2"), STEPS))
     result = inversion.solve(linear(Hierarchical(on="wavelets", wavelet="db2", scale=0.02, eta=1e-8), STEPS), **TIGHT)
     assert result.objective == pytest.approx(besov.objective, rel=1e-6)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     "prior",
     [
@@ -164,7 +161,6 @@ def test_ias_and_newton_agree(prior):
     assert result.objective == pytest.approx(inversion.solve(problem, "newton-cg").objective, rel=1e-7)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("r", [0.5, -0.5, -1])
 def test_the_hybrid_cleans_up_what_the_gamma_hyperprior_leaves(r):
     convex, hybrid = (inversion.solve(linear(Hierarchical(on="values", scale=1e-3, r=one)), **TIGHT) for one in (1, r))
@@ -181,7 +177,6 @@ def test_defaults_do_not_depend_on_units():
     assert scaled.parameter == pytest.approx(1e7 * plain.parameter, rel=1e-6)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 0)])
 def test_gauss_newton_reaches_the_optimum_of_a_nonlinear_pde(element):
     model = cases.darcy_model(8, element)
@@ -193,6 +188,17 @@ def test_gauss_newton_reaches_the_optimum_of_a_nonlinear_pde(element):
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("space", "settings"), [("data", {"r": -1}), ("parameter", {"on": "wavelets", "groups": "levels"})]
+)
+def test_the_ranks_do_not_matter(space, settings):
+    problem = linear(Hierarchical(weight=5, **settings), STEPS)
+    alone = inversion.Problem(inversion.LinearModel(A, comm=MPI.COMM_SELF), problem.data, problem.priors[0][1])
+    shared, single = (inversion.solve(one, space=space) for one in (problem, alone))
+    assert shared.parameter == pytest.approx(single.parameter, rel=1e-5, abs=1e-7)
+    assert np.sort(whole(shared.extras["variances"])) == pytest.approx(np.sort(single.extras["variances"].values), 1e-4)
+
+
 def test_ias_restarts_in_every_stage():
     assert_restarts_exactly(IAS(), linear(Hierarchical(scale=1e-2, r=-1), STEPS), 14)
 
@@ -205,8 +211,10 @@ def test_differentiation_takes_few_solves_and_matches_morozov():
     assert errors.mean() < 1.1 * morozov.mean()
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize(("name", "settings"), [("differentiation", []), ("fan_beam", ["--set", "mesh.refine=0"])])
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [("differentiation", []), pytest.param("fan_beam", ["--set", "mesh.refine=0"], marks=pytest.mark.parallel)],
+)
 def test_examples_recover_their_truth(name, settings, folder):
     assert main(["run", str(cases.MODELS / name / "case.toml"), "--out", str(folder), *settings]) == 0
     assert json.loads((folder / "summary.json").read_text())["solver"] == "ias"

@@ -11,7 +11,9 @@ import cases
 import inversion
 from benchmarks.studies import total_variation as study
 from inversion import LaggedDiffusivity
-from inversion.linalg import solve
+from inversion.linalg import seminorm, solve
+from inversion.linalg.layout import Layout
+from inversion.linalg.sparse import SparseMatrix
 
 RNG = np.random.default_rng(0)
 N = 40
@@ -32,9 +34,10 @@ def test_it_reaches_the_reference_optimum(kind):
     assert result.objective == pytest.approx(cases.DARCY[kind][32], rel=1e-7)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("prior", [inversion.TotalVariation(weight=80), inversion.Gaussian(h1=15)])
-@pytest.mark.parametrize("options", [{}, {"initial": 5.0}, {"lower": -0.3, "upper": 0.5}])
+@pytest.mark.parametrize(
+    "options", [{}, {"initial": 5.0}, pytest.param({"lower": -0.3, "upper": 0.5}, marks=pytest.mark.parallel)]
+)
 def test_seminorms_need_no_l2_term(prior, options):
     problem = cases.darcy(8, prior=prior, **options)
     result = inversion.solve(problem, "lagged-diffusivity")
@@ -42,11 +45,10 @@ def test_seminorms_need_no_l2_term(prior, options):
     assert result.objective == pytest.approx(inversion.solve(problem, "newton-cg").objective, rel=1e-7)
 
 
-@pytest.mark.parallel
 def test_multigrid_takes_the_place_of_a_large_factorisation(monkeypatch):
     problem = cases.darcy(8, prior=inversion.Hierarchical(weight=100, eta=0.1))
     best = inversion.solve(problem, "newton-cg").objective
-    monkeypatch.setattr(inversion.linalg.seminorm, "LinearSolver", lambda *a, **k: solve.LinearSolver(*a, "multigrid"))
+    monkeypatch.setattr(seminorm, "LinearSolver", lambda *a, **k: solve.LinearSolver(*a, "multigrid"))
     for solver in (LaggedDiffusivity(), inversion.IAS(tolerance=1e-6)):
         assert inversion.solve(problem, solver).objective == pytest.approx(best, rel=1e-7)
 
@@ -96,12 +98,10 @@ def test_defaults_do_not_depend_on_units():
     assert scaled.parameter * 2.0**30 == pytest.approx(plain.parameter, rel=1e-6)
 
 
-@pytest.mark.parallel
 def test_it_restarts_during_and_after_continuation():
     assert_restarts_exactly(LaggedDiffusivity(continuation=2), blurred(inversion.TotalVariation(weight=30)), 14)
 
 
-@pytest.mark.skipif(MPI.COMM_WORLD.size > 1, reason="the study is serial")
 def test_the_preconditioner_saves_what_the_paper_says():
     for weight, system, _, discrepancy in study.continuation(32):
         cg, pcg = study.counts(system)
@@ -122,3 +122,17 @@ def test_it_refuses_a_problem_without_a_smooth_prior(prior):
 def test_bad_settings_are_refused(settings):
     with pytest.raises(inversion.InputError, match=next(iter(settings))):
         LaggedDiffusivity(**settings)
+
+
+@pytest.mark.parallel
+def test_each_component_has_its_constant_and_separate_pieces_stay_solvable():
+    chain = DIFFERENCES[:9, :10].T @ DIFFERENCES[:9, :10]
+    layout, r = Layout.even(MPI.COMM_WORLD, 20), np.tile(chain @ np.arange(10.0) ** 2, 2)
+    for matrix, components, b in (
+        (np.kron(chain, np.eye(2)), 2, r[:10].repeat(2)),
+        (np.kron(np.eye(2), chain), 1, r),
+    ):
+        inverse = seminorm.SeminormInverse(components)
+        inverse.update([SparseMatrix.from_rows(1e-20 * matrix[layout.owned], layout, layout)])
+        assert inverse.null.shape[1] == components
+        assert matrix @ layout.gather(inverse.solve(1e-20 * b[layout.owned])) == pytest.approx(b, abs=1e-8)
