@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from dataclasses import MISSING, fields
 
 import numpy as np
 import pytest
@@ -12,7 +13,9 @@ from inversion import InputError
 from inversion.cli.build import Builder
 from inversion.cli.case import Case
 from inversion.cli.job import split_petsc_options
+from inversion.cli.tables import Source, settings_for
 from inversion.fem.numbering import input_numbers
+from inversion.registry import PRIORS, SOLVERS
 
 TV, BESOV, BLUR = MODELS / "darcy/tv.toml", MODELS / "darcy/besov.toml", MODELS / "deconvolution/besov.toml"
 SMALL = "mesh.cells=[4,4]"
@@ -132,6 +135,13 @@ def test_set_takes_quoted_keys_and_times():
     case = Case(TV, ['model.dirichlet."x == 0.5"=2', "checkpoint.wall_time=1-01:00:30", "checkpoint.interval=00:05:00"])
     assert case.model.dirichlet["x == 0.5"] == 2
     assert (case.tables.checkpoint.wall_time, case.tables.checkpoint.interval) == (90030, 300)
+
+
+@pytest.mark.parametrize("registry", [PRIORS, SOLVERS], ids=["priors", "solvers"])
+def test_every_default_of_a_prior_or_solver_can_be_written_in_a_case(registry):
+    for kind in registry.all().values():
+        defaults = {f.name: f.default for f in fields(kind) if f.kw_only and f.default not in (None, MISSING)}
+        assert settings_for(kind, defaults, Source(TV), "table") == defaults
 
 
 def test_petsc_options_are_told_from_ours():

@@ -30,7 +30,7 @@ import numpy as np
 import inversion
 
 def build(setup, scale=1.0):
-    return inversion.LinearModel(scale * np.eye(len(setup.data.values)))
+    return inversion.LinearModel(scale * np.eye(len(setup.data.values)), comm=setup.comm)
 """
 
 
@@ -230,6 +230,30 @@ def test_groups_of_ranks_share_the_experiments(folder):
     assert shared["objective"] == pytest.approx(plain["objective"], rel=1e-8)
     assert shared["ranks"] == WORLD.size and not list(folder.glob("a/earlier*"))
     assert "equal groups" in refusal(CASE, folder, "model.groups=4")
+
+
+@pytest.mark.parallel
+def test_a_laplace_run_adds_the_standard_deviation(scripted, folder):
+    outcome = run(scripted, folder, "posterior.kind=laplace")
+    assert np.load(folder / "parameter.npz")["std"] == pytest.approx([0.5**0.5] * 3, rel=0.02)
+    assert 0 < outcome["seconds"]["posterior"] < outcome["seconds"]["solve"]
+    assert "Did you mean 'rank'" in refusal(scripted, folder, "posterior.kind=laplace", "posterior.rnk=2")
+
+
+@pytest.mark.parallel
+def test_a_refused_posterior_keeps_the_result(folder):
+    assert "no Laplace approximation" in refusal(BLUR, folder, "mesh.cells=[64]", "posterior.kind=laplace")
+    assert inversion.load(folder).summary["converged"]
+
+
+@pytest.mark.parallel
+def test_unfinished_chains_have_status_3_and_resume(scripted, folder):
+    settings = ["posterior={kind='mcmc', method='laplace', steps=40, burn_in=5}", f"posterior.groups={WORLD.size}"]
+    run(scripted, folder, settings[0].replace("40", "8"), settings[1])
+    part = run(scripted, folder, *settings, "checkpoint.wall_time=0", flags=["--resume"], status=3)
+    assert not part["converged"] and 8 < part["posterior"]["steps"] < 40
+    assert run(scripted, folder, *settings, flags=["--resume"])["posterior"]["steps"] == 40
+    assert np.load(folder / "parameter.npz")["std"] == pytest.approx([0.5**0.5] * 3, rel=0.4)
 
 
 ANY_MESH = """

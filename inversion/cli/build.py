@@ -21,7 +21,6 @@ from inversion.core.model import Model
 from inversion.core.parameter import Field
 from inversion.errors import InputError
 from inversion.forward.calibration import Difference, Gain
-from inversion.forward.experiments import RankGroups
 from inversion.io.domain import Domain
 from inversion.io.formula import Formula
 from inversion.io.matrices import read_matrix
@@ -41,10 +40,8 @@ class Builder:
     def __init__(self, case: Case) -> None:
         self.case, self._mesh = case, case.tables.mesh
         self._refinements: list[Domain] = []
-        with case.blaming("model.groups"):
-            count = getattr(case.model, "groups", 1)
-            self._groups = RankGroups(count, case.comm) if count > 1 else None
-        self._comm = self._groups.comm if self._groups else case.comm
+        groups = case.groups or case.chain_groups
+        self._comm = groups.comm if groups else case.comm
 
     @cached_property
     def data(self) -> Measurements:
@@ -114,7 +111,7 @@ class Builder:
         wavelets = any(isinstance(entry.prior, Besov) for entry in case.priors)
         element = case.tables.parameter.element or ("DG0" if wavelets else case.model.element)
         with case.blaming("model"):
-            return case.model.build(Setup(self._comm, domain, element, data, self._groups))
+            return case.model.build(Setup(self._comm, domain, element, data, case.groups))
 
     def problem(self, domain: Domain | None, refinement: int = 0) -> Problem:
         """Return the problem on one mesh."""

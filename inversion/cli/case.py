@@ -20,6 +20,7 @@ from inversion.cli.tables import Source, settings_for, validate
 from inversion.core.objective import Objective
 from inversion.core.prior import Prior
 from inversion.errors import InputError
+from inversion.forward.experiments import RankGroups
 from inversion.parallel import on_root
 from inversion.registry import MODELS, PRIORS, SOLVERS
 from inversion.solvers.base import Solver
@@ -43,6 +44,8 @@ class Case:
         document: Its tables as plain dictionaries.
         tables: Those with fixed keys, checked.
         posterior: The name of the function that computes it, if any, which takes `posterior_options`.
+        groups: The groups of ranks that share the experiments, if any.
+        chain_groups: Those that share the Markov chains. Each solves the whole problem first.
     """
 
     def __init__(self, path: Path, settings: Sequence[str] = (), comm: MPI.Comm = MPI.COMM_WORLD) -> None:
@@ -61,6 +64,10 @@ class Case:
         if self.solver.method != "auto":
             self._solver_settings(self.solver.method)
         self.posterior, self.posterior_options = self._posterior(self.tables.posterior)
+        self.groups = self._groups("model", getattr(self.model, "groups", 1))
+        self.chain_groups = self._groups("posterior", self.tables.posterior.get("groups", 1) if self.posterior else 1)
+        if self.groups and self.chain_groups:
+            raise self.source.error("posterior.groups", "the ranks are split by model.groups already. Choose one.")
 
     @contextmanager
     def blaming(self, key: str) -> Iterator[None]:
@@ -139,7 +146,14 @@ class Case:
             raise self.source.error("posterior.kind", f"it must be one of {', '.join(_POSTERIORS)}, not {kind!r}.")
         if kind == "none":
             return None, {}
-        return str(kind), settings_for(getattr(inversion, str(kind)), table, self.source, "posterior", own=["kind"])
+        own = ["kind", "groups"] if kind == "mcmc" else ["kind"]
+        return str(kind), settings_for(getattr(inversion, str(kind)), table, self.source, "posterior", own)
+
+    def _groups(self, table: str, count: Any) -> RankGroups | None:
+        with self.blaming(f"{table}.groups"):
+            if type(count) is not int:
+                raise InputError(f"it must be a whole number, not {count!r}.")
+            return None if count == 1 else RankGroups(count, self.comm)
 
 
 def _plain(value: Any) -> Any:

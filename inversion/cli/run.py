@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import gc
-import inspect
 import json
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,8 @@ from inversion.cli.progress import progress
 from inversion.errors import InputError, SolveError
 from inversion.io.files import make_folder, write_json
 from inversion.linalg.counters import numerical_clock
-from inversion.parallel import on_root
+from inversion.parallel import on_root, together
+from inversion.posterior.base import Posterior
 from inversion.problem import Problem
 from inversion.solvers.base import Solver
 from inversion.workflow.checkpointing import Checkpoints
@@ -36,54 +37,64 @@ def run(path: Path, out: Path, settings: Sequence[str], *, resume: bool, overwri
     builder.data  # noqa: B018  (a bad table is found before the mesh is made)
     start = case.start()
     on_root(case.comm, lambda: _require_writable(out))
-    domain = builder.domain()
-
-    if job.owns_process:
-        gc.freeze()  # or each full collection would go through all that the libraries have loaded
-    clock = numerical_clock()
-    problem = builder.problem(domain)
-    if start is None:
-        builder.add_coarse_levels(problem)
-    setup = numerical_clock() - clock - problem.setup_seconds
+    problem, setup_seconds = _build(builder, job, coarse=start is None)
     solver = case.choose_solver(problem.objective)
     truth = builder.truth(problem.model) if _truth_applies(case) else None
     provenance = {"case": case.resolved(), "inputs": case.hashes()}
     say(describe(case, problem, solver))
     if overwrite and not resume:
-        on_root(case.comm, lambda: (out / "checkpoint.npz").unlink(missing_ok=True))
+        on_root(case.comm, lambda: _remove_checkpoints(out))
 
+    group = case.chain_groups.index if case.chain_groups else 0
+    own_checkpoints = replace(checkpoints, folder=out / f"group-{group}") if group else checkpoints
     before = job.elapsed - problem.setup_seconds
     with progress(case.comm) as show:
-        result = solve(problem, solver, start=start, callback=show, checkpoints=checkpoints)
+        result = solve(problem, solver, start=start, callback=show, checkpoints=own_checkpoints)
     result.summary.update(provenance)
     seconds = result.summary["seconds"]
-    seconds["solve"] += setup
+    seconds["solve"] += setup_seconds
     earlier_jobs = max(seconds["total"] + before - job.elapsed, 0.0)
-    posterior, refusal = None, None
-    try:
-        posterior = _posterior(case, result, checkpoints)
-    except (InputError, SolveError) as error:
-        refusal = case.source.error("posterior", f"{error} The most probable parameter is saved in {out}.")
+    finished, posterior, refusal = all(case.comm.allgather(result.converged)), None, None
+    if case.posterior and not finished:
+        say("\nThe posterior is left out, because the solver has not converged.")
+    elif case.posterior:
+        try:
+            posterior = _posterior(case, result, checkpoints)
+            finished = posterior.summary.get("finished", True)
+        except (InputError, SolveError) as error:
+            refusal = case.source.error("posterior", f"{error} The most probable parameter is saved in {out}.")
+    if result.converged and not finished:
+        result.summary.update(converged=False, reason="the solver has converged, but the posterior is unfinished")
+
     seconds["total"] = earlier_jobs + job.elapsed
-    result.save(out, posterior=posterior, truth=truth, overwrite=overwrite)
+    with together(case.comm):
+        if group == 0:
+            result.save(out, posterior=posterior, truth=truth, overwrite=overwrite)
     on_root(case.comm, lambda: _record_total(out / "summary.json", earlier_jobs + job.elapsed))
     if refusal:
         raise refusal
     say(_closing_lines(result, out))
-    return CONVERGED if result.converged else NOT_CONVERGED
+    return CONVERGED if finished else NOT_CONVERGED
 
 
-def _posterior(case: Case, result: Result, checkpoints: Checkpoints) -> Any:
-    """Return the posterior that the case asks for, if any, and add its time to the summary."""
-    if case.posterior is None:
-        return None
-    if not result.converged:
-        say("\nThe posterior is left out, because the solver has not converged.")
-        return None
+def _build(builder: Builder, job: Job, *, coarse: bool) -> tuple[Problem, float]:
+    """Return the problem, and the seconds of numerical work in it that `solve` will not know of."""
+    domain = builder.domain()
+    if job.owns_process:
+        gc.freeze()  # or each full collection would go through all that the libraries have loaded
+    clock = numerical_clock()
+    problem = builder.problem(domain)
+    if coarse:
+        builder.add_coarse_levels(problem)
+    return problem, numerical_clock() - clock - problem.setup_seconds
+
+
+def _posterior(case: Case, result: Result, checkpoints: Checkpoints) -> Posterior:
+    """Return the posterior that the case asks for, and add its time to the summary."""
     say(f"\nComputing the posterior ({case.posterior})")
-    function, clock = getattr(inversion, case.posterior), numerical_clock()
-    resumable = {"checkpoints": checkpoints} if "checkpoints" in inspect.signature(function).parameters else {}
-    posterior = function(result, **case.posterior_options, **resumable)
+    clock = numerical_clock()
+    sampling = {"checkpoints": checkpoints, "groups": case.chain_groups} if case.posterior == "mcmc" else {}
+    posterior = getattr(inversion, str(case.posterior))(result, **case.posterior_options, **sampling)
     seconds = result.summary["seconds"]
     seconds["posterior"] = numerical_clock() - clock
     seconds["solve"] += seconds["posterior"]
@@ -113,6 +124,12 @@ def _require_writable(folder: Path) -> None:
             probe.write(b"?")
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out.") from None
+
+
+def _remove_checkpoints(folder: Path) -> None:
+    for pattern in ("checkpoint.npz", "chains.npz", "group-*/checkpoint.npz"):
+        for file in folder.glob(pattern):
+            file.unlink()
 
 
 def _record_total(file: Path, seconds: float) -> None:

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 
@@ -40,7 +42,7 @@ def simulate(path: Path, out: Path | None, settings: Sequence[str], *, overwrite
     domain = builder.domain(table.refine if case.model.any_mesh else 0)
     layout = functools.cache(lambda: _sensors(builder, domain))
     model = builder.model(domain, layout)
-    if model.data_layout.comm.size > 1:
+    if model.data_layout.comm != MPI.COMM_SELF:
         raise InputError("Only a model with sensors can be simulated, not one that observes a field.")
     clean = model.predict(builder.truth(model))
     if layout.cache_info().currsize and len(layout().values) == len(clean):
