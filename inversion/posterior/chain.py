@@ -1,0 +1,144 @@
+"""One Markov chain whose moves leave a Gaussian invariant, so that a finer mesh does not slow it down.
+
+A move draws a velocity `v` from the Gaussian and rotates the pair `(u - centre, v)` by an angle.
+
+- With the prior as the Gaussian that is pCN: Cotter, Roberts, Stuart and White, "MCMC methods for functions" (2013).
+- With the Laplace approximation it is that of Pinski, Simpson, Stuart and Weber, "Algorithms for Kullback-Leibler
+  approximation of probability measures in infinite dimensions" (2015).
+- With several rotations, and kicks between them by the gradient of what the Gaussian leaves out, it is that of Beskos,
+  Pinski, Sanz-Serna and Stuart, "Hybrid Monte Carlo on Hilbert spaces" (2011).
+
+All three accept with the probability `exp(-change of energy(u) + Gaussian energy(v))`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from inversion.errors import SolveError
+from inversion.linalg.layout import Array
+from inversion.posterior.low_rank import LowRankGaussian
+from inversion.posterior.target import Position, Target
+
+_BATCH = 16  # velocities drawn at once
+_MOST_LEAPS = 12
+_DIVERGED = 1000.0  # the range of the energy along a path
+
+
+@dataclass
+class Record:
+    """All that a chain needs to go on, and what it has seen since its burn-in.
+
+    Attributes:
+        mean: That of the parameter over all steps.
+        squares: The sum of its squared deviations.
+        draws: The parameter at equally spaced steps.
+        misfits: The misfit at those steps.
+        impossible: The proposals that left the bounds, or whose forward solve failed.
+    """
+
+    u: Array
+    mean: Array
+    squares: Array
+    draws: list[Array] = field(default_factory=list)
+    misfits: list[float] = field(default_factory=list)
+    angle: float = 0.5
+    accepted: int = 0
+    impossible: int = 0
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """What the chains of a run share.
+
+    Attributes:
+        kicks: Whether moves follow the gradient.
+        keep: The most draws that a chain holds.
+    """
+
+    target: Target
+    centre: Array
+    gaussian: LowRankGaussian
+    kicks: bool
+    burn_in: int
+    keep: int
+
+
+class Chain:
+    """Its random numbers depend only on `seed` and the step, so it is the same after a restart and in any group."""
+
+    def __init__(self, kernel: Kernel, seed: tuple[int, int], record: Record | None = None) -> None:
+        self._kernel, self._seed, self._batch = kernel, seed, -1
+        here = kernel.target.at(record.u, bounded=False) if record else self._scatter()
+        if here is None:
+            raise SolveError("The forward solve fails where the chain starts.")
+        self._here, self._force = here, self._pull(here)
+        self.record = record or Record(here.u, np.zeros_like(here.point.m), np.zeros_like(here.point.m))
+
+    def advance(self, step: int) -> None:
+        """Make the move with this number. The angle adapts during the burn-in only."""
+        kernel, record = self._kernel, self.record
+        velocity, (jitter, luck) = self._random(step)
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                proposal = self._move(velocity, min(record.angle * (0.5 + jitter), np.pi / 2))
+        except SolveError:
+            proposal = None
+        chance = proposal[2] if proposal else 0.0
+        if proposal and luck < chance:
+            self._here, self._force, record.u = proposal[0], proposal[1], proposal[0].u
+        if step < kernel.burn_in:
+            wanted = 0.7 if kernel.kicks else 0.25
+            record.angle = min(record.angle * np.exp(2 * (chance - wanted) / (step + 1) ** 0.65), np.pi)
+        else:
+            record.accepted += bool(luck < chance)
+            record.impossible += proposal is None
+            self._note(step - kernel.burn_in)
+
+    def _move(self, velocity: Array, angle: float) -> tuple[Position, Array | float, float] | None:
+        """Return the proposal, the force there and the chance of accepting it."""
+        kernel, there, force = self._kernel, self._here, self._force
+        energies = [there.energy + kernel.gaussian.energy(velocity)]
+        cos, sin = np.cos(angle), np.sin(angle)
+        for _ in range(min(_MOST_LEAPS, int(np.ceil(1.5 / angle))) if kernel.kicks else 1):
+            offset, velocity = there.u - kernel.centre, velocity + angle / 2 * force
+            reached = kernel.target.at(kernel.centre + cos * offset + sin * velocity)
+            if reached is None:
+                return None
+            there, force = reached, self._pull(reached)
+            velocity = cos * velocity - sin * offset + angle / 2 * force
+            energies.append(there.energy + kernel.gaussian.energy(velocity))
+            if not np.ptp(energies) < (_DIVERGED if kernel.kicks else np.inf):  # the way back would fail too
+                return there, force, 0.0
+        return there, force, float(np.exp(min(energies[0] - energies[-1], 0)))
+
+    def _pull(self, position: Position) -> Array | float:
+        kernel = self._kernel
+        return position.u - kernel.centre - kernel.gaussian.covariance(position.gradient) if kernel.kicks else 0.0
+
+    def _random(self, step: int) -> tuple[Array, Array]:
+        batch, column = divmod(step, _BATCH)
+        if batch != self._batch:
+            self._batch, self._velocities = batch, self._kernel.gaussian.draw((*self._seed, batch + 1), _BATCH)
+            self._uniforms = np.random.default_rng([*self._seed, batch]).random((_BATCH, 2))
+        return self._velocities[:, column], self._uniforms[column]
+
+    def _scatter(self) -> Position | None:
+        """Start away from the other chains, or they could agree without having mixed."""
+        target, draw = self._kernel.target, self._kernel.gaussian.draw((*self._seed, 0), 1)[:, 0]
+        trials = (target.at(self._kernel.centre + draw if k == 0 else target.start + draw / 2**k) for k in range(12))
+        return next(filter(None, trials), None) or target.at(target.start, bounded=False)
+
+    def _note(self, index: int) -> None:
+        """Update the moments. When the draws fill up, drop every other one and go on at twice the spacing."""
+        record, point = self.record, self._here.point
+        deviation = point.m - record.mean
+        record.mean = record.mean + deviation / (index + 1)
+        record.squares = record.squares + deviation * (point.m - record.mean)
+        if index % 2 ** (index // self._kernel.keep).bit_length() == 0:
+            if len(record.draws) == self._kernel.keep:
+                del record.draws[1::2], record.misfits[1::2]
+            record.draws.append(point.m)
+            record.misfits.append(point.misfit)
