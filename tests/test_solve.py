@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from petsc4py import PETSc
 from small import Fragile, steps
 
 import inversion
@@ -108,3 +109,15 @@ def test_a_run_leaves_nothing_behind_for_the_garbage_collector(folder):
         assert point() is None
     finally:
         gc.enable()
+
+
+def test_the_petsc_objects_of_an_earlier_mesh_are_freed():
+    problem, witness = steps(mesh=True), PETSc.Vec().createSeq(1, comm=MPI.COMM_SELF)
+    inversion.solve(problem, max_iterations=0)
+    problem.vector = PETSc.Vec().createMPI(8, comm=problem.objective.layout.comm)
+    problem.vector.compose("witness", witness)
+    assert witness.getRefCount() == 2
+    del problem
+    gc.collect()
+    inversion.solve(steps(mesh=True), max_iterations=0)
+    assert witness.getRefCount() == 1

@@ -19,6 +19,7 @@ from inversion.solvers.base import Distributed, Solver, State
 from inversion.solvers.driver import Run, drive
 from inversion.workflow.checkpointing import Keeper
 from inversion.workflow.fingerprint import agree, sketch_data
+from inversion.workflow.garbage import collect_and_watch
 from inversion.workflow.levels import carry
 from inversion.workflow.stages import Stage, after, finer
 from inversion.workflow.summary import Meter
@@ -57,6 +58,8 @@ class Job:
         self._chain = [problem]
         while coarse := self._chain[-1].coarse:
             self._chain.append(coarse)
+        for level in self._chain:
+            collect_and_watch(level.model.parameter.layout)
         self._solver, self._keeper, self._meter, self._callback = solver, keeper, meter, callback
         self.stage = self._stage_of_run = Stage.first(self._chain[-1], len(self._chain) - 1)
         self._run: Run | None = None
