@@ -141,7 +141,7 @@ def test_a_second_field_without_a_prior_and_a_huber_misfit():
 
 
 def test_units_do_not_matter():
-    factors = 2.0 ** np.array([-30, 15])
+    factors = 2.0 ** np.array([-30, 30])
     small, large = (inversion.solve(convex.rescaled(7, f, exact_tv(5 / f), upper=0.9 * f)) for f in factors)
     assert small.converged and small.iterations == large.iterations
     assert small.objective == pytest.approx(large.objective, rel=1e-9)

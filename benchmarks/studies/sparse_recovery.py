@@ -60,6 +60,7 @@ def run(out: Path) -> None:
         title += f"{'' if shape[4] else ', non-negative'}; means of {draws} draws"
         header = ["method", "steps", "non-zeros", "error", "the paper's error", "seconds", "converged"]
         write_table(out / f"table{table}.md", title, header, rows)
+    axis.set(xscale="symlog", xlim=(0, None), ylim=(1e-4, 5))
     axis.set(xlabel="step", ylabel="relative residual", title="90 non-zeros, 900 x 3000")
     figure.legend(loc="outside right center", fontsize=8, frameon=False)
     write_figure(out / "sparse-recovery.png", figure)

@@ -58,8 +58,9 @@ class LinearisedBregman(BasisPursuit):
                 is_moving = np.linalg.norm(changes[-1]) > 1e-3 * np.linalg.norm(gradient)
                 length = 1.8 / (alpha * system.squared_norm) if is_moving else None
             elif self.algorithm == "barzilai-borwein" and len(moves):
-                length = moves[-1] @ moves[-1] / (moves[-1] @ changes[-1])
-                length = length if line.rise(length) <= excesses.max() - 1e-4 * length * fall else None
+                length = _barzilai_borwein(moves, changes)
+                while line.rise(length) > excesses.max() - 1e-4 * length * fall and length > 1e-300:
+                    length /= 2
             length = length or line.minimum(fall)
             if not np.isfinite(length):
                 return
@@ -133,3 +134,10 @@ def _inverse_hessian(gradient: Array, moves: Array, changes: Array) -> Array:
     for s, y, factor in zip(moves, changes, factors[::-1], strict=True):
         q = q + (factor - y @ q / (s @ y)) * s
     return q
+
+
+def _barzilai_borwein(moves: Array, changes: Array) -> float:
+    """Take short steps until the gradient is nearly an eigenvector, and then a long one: the rule ABBmin."""
+    short = np.sum(moves * changes, axis=1) / np.sum(changes**2, axis=1)
+    long = moves[-1] @ moves[-1] / (moves[-1] @ changes[-1])
+    return float(short[-5:].min() if short[-1] < 0.8 * long else long)
