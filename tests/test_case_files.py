@@ -140,7 +140,8 @@ def test_set_takes_quoted_keys_and_times():
 @pytest.mark.parametrize("registry", [PRIORS, SOLVERS], ids=["priors", "solvers"])
 def test_every_default_of_a_prior_or_solver_can_be_written_in_a_case(registry):
     for kind in registry.all().values():
-        defaults = {f.name: f.default for f in fields(kind) if f.kw_only and f.default not in (None, MISSING)}
+        plain = [f for f in fields(kind) if f.default is not None and f.default_factory is MISSING]
+        defaults = {f.name: 1 if f.default is MISSING else f.default for f in plain}
         assert settings_for(kind, defaults, Source(TV), "table") == defaults
 
 
@@ -215,6 +216,12 @@ def test_experiments_may_use_different_sensors(folder):
     assert "Derivatives pass" in printed
     with pytest.raises(InputError, match=r"row 2: there is no experiment 'west'.*model.experiments"):
         problem(TV, *settings)
+
+
+def test_an_archive_has_a_row_for_each_experiment(tmp_path):
+    np.savez(tmp_path / "u.npz", points=[[0.2, 0.5], [0.6, 0.5]], values=np.zeros((2, 2)), sigma=1.0)
+    settings = [SMALL, f"data.file={tmp_path}/u.npz", "model.source=0", "model.dirichlet={left=0, right=[1, 10]}"]
+    assert problem(TV, *settings).model.predict(0.0) == pytest.approx([0.2, 0.6, 2, 6])
 
 
 def test_difference_data_and_a_covariance(tmp_path):

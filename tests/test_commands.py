@@ -252,7 +252,8 @@ def test_unfinished_chains_have_status_3_and_resume(scripted, folder):
     run(scripted, folder, settings[0].replace("40", "8"), settings[1])
     part = run(scripted, folder, *settings, "checkpoint.wall_time=0", flags=["--resume"], status=3)
     assert not part["converged"] and 8 < part["posterior"]["steps"] < 40
-    assert run(scripted, folder, *settings, flags=["--resume"])["posterior"]["steps"] == 40
+    rest = run(scripted, folder, *settings, flags=["--resume"])
+    assert rest["posterior"]["steps"] == 40 and "step 45 of 45" in rest.printed
     assert np.load(folder / "parameter.npz")["std"] == pytest.approx([0.5**0.5] * 3, rel=0.4)
 
 

@@ -26,7 +26,6 @@ from inversion.io.formula import Formula
 from inversion.io.matrices import read_matrix
 from inversion.io.measurements import read_measurements
 from inversion.io.meshes import generate_mesh, read_mesh
-from inversion.linalg.counters import compiling
 from inversion.parallel import on_root
 from inversion.priors.besov import Besov
 from inversion.problem import Problem
@@ -65,12 +64,12 @@ class Builder:
         """Read the table that `data.<key>` names, with the case's options."""
         table = self.case.tables.data
         options = {name: getattr(table, name) for name in ("sigma", "columns", "decimal", "encoding", "sheet")}
-        with compiling(), self.case.blaming(f"data.{key}"):
+        with self.case.blaming(f"data.{key}"):
             return reader(getattr(table, key), **options, comm=self.case.comm)
 
     def covariance(self, file: Path) -> np.ndarray:
         """Read the noise's covariance."""
-        with compiling(), self.case.blaming("data.covariance"):
+        with self.case.blaming("data.covariance"):
             matrix: Any = on_root(self.case.comm, lambda: read_matrix(file))
         return matrix.toarray() if hasattr(matrix, "toarray") else np.array(matrix)
 

@@ -22,7 +22,7 @@ CONVERGED, BUG, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
 SCRIPT_PREFIX = "inversion_script_"
 """Begins the module name of each script that a case runs."""
 
-_PATIENCE = 3.0  # seconds that a failed rank waits for the others to fail too
+_PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
 _OWN_OPTIONS = ("-out", "-set", "-resume", "-overwrite", "-help", "-version")
 
 

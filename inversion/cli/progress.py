@@ -44,3 +44,9 @@ def progress(comm: MPI.Comm) -> Iterator[Callable[[dict[str, Any]], None]]:
 
             stack.enter_context(Console(highlight=False).status("Solving", refresh_per_second=5))
         yield show
+
+
+def show_chains(step: int, steps: int) -> None:
+    """Print a line at each twentieth of the Markov chains' steps."""
+    if 20 * step // steps > 20 * (step - 1) // steps:
+        say(f"  step {step} of {steps}")

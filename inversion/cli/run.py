@@ -14,7 +14,7 @@ import inversion
 from inversion.cli.build import Builder
 from inversion.cli.case import Case
 from inversion.cli.job import CONVERGED, NOT_CONVERGED, Job, say
-from inversion.cli.progress import progress
+from inversion.cli.progress import progress, show_chains
 from inversion.errors import InputError, SolveError
 from inversion.io.files import make_folder, write_json
 from inversion.linalg.counters import numerical_clock
@@ -93,8 +93,10 @@ def _posterior(case: Case, result: Result, checkpoints: Checkpoints) -> Posterio
     """Return the posterior that the case asks for, and add its time to the summary."""
     say(f"\nComputing the posterior ({case.posterior})")
     clock = numerical_clock()
-    sampling = {"checkpoints": checkpoints, "groups": case.chain_groups} if case.posterior == "mcmc" else {}
-    posterior = getattr(inversion, str(case.posterior))(result, **case.posterior_options, **sampling)
+    options = case.posterior_options
+    if case.posterior == "mcmc":
+        options = options | {"checkpoints": checkpoints, "groups": case.chain_groups, "callback": show_chains}
+    posterior = getattr(inversion, str(case.posterior))(result, **options)
     seconds = result.summary["seconds"]
     seconds["posterior"] = numerical_clock() - clock
     seconds["solve"] += seconds["posterior"]

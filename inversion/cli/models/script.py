@@ -29,7 +29,7 @@ class ScriptTable(ModelTable):
 
     @cached_property
     def _module(self) -> ModuleType:
-        with compiling():
+        with compiling():  # its imports are no numerical work
             return run_script(self.script)
 
     def build(self, setup: Setup) -> Model:
