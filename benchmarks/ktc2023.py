@@ -8,6 +8,7 @@ the target, which is the harder case.
 
 import argparse
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +20,18 @@ from benchmarks.ktc2023_phantoms import simulate
 from benchmarks.ktc2023_rules import LEVELS, masked, method, score, tank
 from benchmarks.studies import panels, write_figure, write_table
 
+
+class SmoothedBesov(inversion.Besov):
+    """With its kinks rounded off, so that one solver serves all three priors."""
+
+    def penalty(self, field):
+        return replace(super().penalty(field), smoothing=1e-6)
+
+
 PRIORS = {
-    "Besov": inversion.Besov(weight=30, s=1, wavelet="db2", level=5),
-    "TV": inversion.TotalVariation(weight=3, smoothing=0.01) + inversion.Gaussian(l2=20),
-    "Gaussian": method.PRIOR,
+    "Besov": SmoothedBesov(weight=30, s=1, wavelet="db2", level=5) + inversion.Gaussian(l2=30, h1=0.3),
+    "TV": method.PRIOR,
+    "Gaussian": inversion.Gaussian(l2=30, h1=2),
 }
 CREDIT = "Data: Räsänen et al., KTC 2023, doi:10.5281/zenodo.10986692, CC BY 4.0"
 

@@ -5,7 +5,8 @@ the data no longer pull, and a run of twenty steps does not recover. Here each s
 
     (J.T J + penalties' Hessian + damping * Gaussian priors' Hessian) step = -gradient
 
-and moves no unknown by more than one. The damping falls after a full step, and rises after a shortened one.
+and changes no entry of the parameter by more than one. The damping falls after a full step, and rises after a
+shortened one.
 """
 
 from dataclasses import dataclass, replace
@@ -47,7 +48,7 @@ class Marquardt(extend.Solver):
             factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
             step = -scipy.linalg.cho_solve(factor, point.gradient, check_finite=False)
 
-            for length in 0.4 ** np.arange(12) / max(1, np.abs(step).max()):
+            for length in 0.4 ** np.arange(12) / max(1, np.abs(objective.unknowns.synthesis @ step).max()):
                 trial = objective.attempt(point.x + length * step)
                 if trial and trial.value <= point.value:
                     break
