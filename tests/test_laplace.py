@@ -15,8 +15,6 @@ import inversion
 from inversion.core.hierarchy import ConditionallyGaussian
 from inversion.posterior import spectrum
 
-pytestmark = pytest.mark.parallel
-
 TIGHT = {"tolerance": 1e-7}
 PRIORS = {
     "h1": inversion.Gaussian(l2=0.5, h1=20),
@@ -28,6 +26,10 @@ PRIORS = {
     "besov": inversion.Besov(p=2, weight=3),
     "besov and h1": inversion.Besov(p=2, weight=3) + inversion.Gaussian(h1=20),
 }
+
+
+def also_parallel(kinds, *chosen):
+    return [pytest.param(kind, marks=[pytest.mark.parallel] * (kind in chosen)) for kind in kinds]
 
 
 def blurred(prior, size=32, count=12, **options):
@@ -60,6 +62,7 @@ def darcy():
     return inversion.solve(cases.darcy(6))
 
 
+@pytest.mark.parallel
 def test_darcy_matches_the_reference():
     result = inversion.solve(cases.darcy(32))
     posterior = inversion.laplace(result)
@@ -70,7 +73,7 @@ def test_darcy_matches_the_reference():
 
 
 @pytest.mark.parametrize("route", ["data space", "lanczos"])
-@pytest.mark.parametrize("kind", PRIORS)
+@pytest.mark.parametrize("kind", also_parallel(PRIORS, "seminorm", "matern", "besov"))
 def test_variances_are_those_of_the_dense_inverse(kind, route, monkeypatch):
     if route == "lanczos":
         monkeypatch.setattr(spectrum, "_MOST_DATA", 0)
@@ -103,6 +106,7 @@ def test_total_variation_alone_on_a_mesh(hessian):
     assert np.mean([2 * gaussian.energy(x) for x in gaussian.draw((0,), 200).T]) == pytest.approx(49, abs=2.5)
 
 
+@pytest.mark.parallel
 def test_a_scalar_without_a_prior_beside_a_field(darcy):
     model = inversion.Gain(darcy.problem.model)
     result = inversion.solve(inversion.Problem(model, darcy.problem.data, cases.darcy_prior("h1"), initial={"gain": 1}))
@@ -111,6 +115,7 @@ def test_a_scalar_without_a_prior_beside_a_field(darcy):
     assert posterior.variance({"gain": 2.0}) == pytest.approx(4 * posterior.std["gain"] ** 2)
 
 
+@pytest.mark.parallel
 def test_the_variance_of_an_integral(darcy):
     field, posterior = darcy.problem.model.parameter.main, inversion.laplace(darcy, **TIGHT)
     areas = field.layout.gather(field.mass)
@@ -119,6 +124,7 @@ def test_the_variance_of_an_integral(darcy):
         posterior.variance(lambda m: m)
 
 
+@pytest.mark.parallel
 def test_a_sample_is_the_same_on_any_number_of_ranks(darcy):
     model = cases.darcy_model(6, comm=MPI.COMM_SELF)
     alone = inversion.solve(inversion.Problem(model, darcy.problem.data, cases.darcy_prior("h1")))
@@ -130,7 +136,7 @@ def test_a_sample_is_the_same_on_any_number_of_ranks(darcy):
     np.testing.assert_allclose(*values, atol=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["h1", "seminorm", "besov"])
+@pytest.mark.parametrize("kind", also_parallel(["h1", "seminorm", "besov"], "seminorm"))
 def test_the_sampled_variance_is_as_good_as_it_claims(kind):
     result = blurred(PRIORS[kind], size=256)
     exact, estimate = inversion.laplace(result), inversion.laplace(result, samples=100)
@@ -140,7 +146,7 @@ def test_the_sampled_variance_is_as_good_as_it_claims(kind):
 
 
 def test_a_low_rank_errs_on_the_safe_side_and_says_so(darcy):
-    with pytest.warns(RuntimeWarning) if MPI.COMM_WORLD.rank == 0 else np.errstate():
+    with pytest.warns(RuntimeWarning, match="larger rank"):
         posterior = inversion.laplace(darcy, rank=15)
     errors = whole(darcy, posterior) / np.sqrt(np.diag(dense_covariance(darcy))) - 1
     assert posterior.summary["rank"] == 15 and "larger rank" in posterior.summary["warnings"][0]
@@ -167,6 +173,7 @@ def test_a_kink_is_refused(prior):
         inversion.laplace(blurred(prior))
 
 
+@pytest.mark.parallel
 def test_an_undetermined_level_is_refused():
     model = inversion.LinearModel(np.diff(np.eye(8), axis=0) / 3)
     problem = inversion.Problem(model, inversion.Measurements(np.ones(7), 0.1), inversion.Gaussian(h1=1))

@@ -14,7 +14,7 @@ import inversion
 from inversion.posterior.diagnostics import mixing
 from inversion.posterior.target import Target
 
-pytestmark = pytest.mark.filterwarnings("ignore:The chains")
+pytestmark = pytest.mark.filterwarnings("ignore:The chains", "ignore:.* of the proposals")
 
 MATRIX = np.array([[1.0, 0.6], [0.2, -0.9], [0.5, 0.5]])
 VALUES, SIGMA = np.array([0.9, -0.3, 0.2]), 0.6
@@ -85,7 +85,6 @@ def test_failed_solves_are_rejections():
     assert "have not mixed" in samples.summary["warnings"][0]
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("p", [1, 1.5])
 def test_the_gradient_in_gaussian_coordinates(p):
     result = cases.deconvolution(6, inversion.Besov(weight=20, p=p) + inversion.Gaussian(h1=1))
@@ -97,11 +96,10 @@ def test_the_gradient_in_gaussian_coordinates(p):
 
 
 def test_acceptance_does_not_fall_on_a_finer_mesh():
-    """With no burn-in the step size is the same on both meshes."""
     coarse, fine = (
-        inversion.mcmc(inversion.solve(cases.deconvolution(level)), steps=150, burn_in=0, chains=2).summary[
-            "acceptance"
-        ]
+        inversion.mcmc(
+            inversion.solve(cases.deconvolution(level)), step_size=0.6, steps=130, burn_in=20, chains=2
+        ).summary["acceptance"]
         for level in (6, 12)
     )
     assert coarse > 0.5 and fine == pytest.approx(coarse, abs=0.12)

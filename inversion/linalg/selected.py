@@ -33,7 +33,7 @@ def inverse_diagonal(rows: scipy.sparse.csr_array, layout: Layout) -> Array | No
             order = order[reverse_cuthill_mckee(matrix[order][:, order].sorted_indices(), symmetric_mode=True)]
             diagonal = _sweep(matrix[order][:, order])
             if diagonal is not None:
-                shares = np.split(diagonal[np.argsort(order)], layout.offsets[1:-1])  # type: ignore[assignment]
+                shares = np.split(diagonal[np.argsort(order)], layout.offsets[1:-1])
     return comm.scatter(shares)
 
 

@@ -38,11 +38,12 @@ class Squared(SparseMatrix):
     def apply(self, x: Array) -> Array:
         return self.root.transpose(self.root @ x)
 
-    transpose = apply
+    def transpose(self, y: Array) -> Array:
+        return self.apply(y)
 
-    def solve(self, b: Array, *, exactly: bool = True) -> Array:
-        """Apply the inverse, or else a fixed approximation of it that serves as a preconditioner."""
-        solve = self._solver.solve if exactly else self._solver.precondition
+    def solve(self, b: Array) -> Array:
+        """Apply the inverse, by two solves with `A`."""
+        solve = self._solver.solve
         return by_row(1 / self._scale, solve(by_row(self._mass, solve(by_row(1 / self._scale, b)))))
 
     def inverse_diagonal(self) -> Array | None:

@@ -42,9 +42,9 @@ class Record:
     u: Array
     mean: Array
     squares: Array
+    angle: float
     draws: list[Array] = field(default_factory=list)
     misfits: list[float] = field(default_factory=list)
-    angle: float = 0.5
     accepted: int = 0
     impossible: int = 0
 
@@ -56,6 +56,7 @@ class Kernel:
     Attributes:
         kicks: Whether moves follow the gradient.
         keep: The most draws that a chain holds.
+        angle: That of a move, or None to tune it.
     """
 
     target: Target
@@ -64,6 +65,7 @@ class Kernel:
     kicks: bool
     burn_in: int
     keep: int
+    angle: float | None
 
 
 class Chain:
@@ -75,7 +77,8 @@ class Chain:
         if here is None:
             raise SolveError("The forward solve fails where the chain starts.")
         self._here, self._force = here, self._pull(here)
-        self.record = record or Record(here.u, np.zeros_like(here.point.m), np.zeros_like(here.point.m))
+        zeros = np.zeros_like(here.point.m)
+        self.record = record or Record(here.u, zeros, zeros, kernel.angle or 0.5)
 
     def advance(self, step: int) -> None:
         """Make the move with this number. The angle adapts during the burn-in only."""
@@ -89,10 +92,10 @@ class Chain:
         chance = proposal[2] if proposal else 0.0
         if proposal and luck < chance:
             self._here, self._force, record.u = proposal[0], proposal[1], proposal[0].u
-        if step < kernel.burn_in:
+        if step < kernel.burn_in and kernel.angle is None:
             wanted = 0.7 if kernel.kicks else 0.25
             record.angle = min(record.angle * np.exp(2 * (chance - wanted) / (step + 1) ** 0.65), np.pi)
-        else:
+        if step >= kernel.burn_in:
             record.accepted += bool(luck < chance)
             record.impossible += proposal is None
             self._note(step - kernel.burn_in)

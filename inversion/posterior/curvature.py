@@ -111,7 +111,7 @@ class _Sparse(_Flat):
 class _Pinned(SeminormInverse):
     def diagonal(self) -> Array | None:
         if self._matrix is None:
-            return 1 / self._diagonal
+            return self.solve(np.ones(len(self._free)))
         diagonal = inverse_diagonal(self._matrix.rows(), self._matrix.domain)
         return None if diagonal is None else diagonal * self._factor * self._free
 

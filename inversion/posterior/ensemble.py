@@ -94,4 +94,5 @@ class Ensemble:
 
     def _read(self, stored: Mapping[str, Any]) -> Record:
         entries = {**stored, **{key: stored[key].read(layout) for key, layout in self._layouts.items()}}
-        return Record(**entries | {"draws": list(entries["draws"].T)})
+        entries["draws"] = list(entries["draws"].T)
+        return Record(**entries)

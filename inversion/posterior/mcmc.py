@@ -37,6 +37,7 @@ def mcmc(
     method: Literal["hamiltonian", "laplace", "pcn"] = "hamiltonian",
     steps: int = 300,
     burn_in: int = 100,
+    step_size: float | None = None,
     chains: int | None = None,
     seed: int = 0,
     credibility: float = 0.95,
@@ -53,6 +54,7 @@ def mcmc(
             approximation. "hamiltonian" also follows the gradient: a step costs up to 24 solves, and goes far.
         steps: Those of each chain after its burn-in. A resumed run may ask for more.
         burn_in: The steps that tune the step size, and are left out of the statistics.
+        step_size: Fixes the angle of a move, up to pi / 2. For small angles it is pCN's beta.
         chains: The default is four, or the next multiple of the number of groups.
         credibility: The probability between `lower` and `upper` at each point.
         rank: That of the Laplace approximation. By default it follows from the spectrum.
@@ -70,6 +72,8 @@ def mcmc(
         raise InputError(f"mcmc: method must be one of {', '.join(_METHODS)}, not {method!r}.")
     if not (isinstance(credibility, Real) and 0 < credibility < 1):
         raise InputError(f"mcmc: credibility must be between 0 and 1, not {credibility!r}.")
+    if step_size is not None and not (isinstance(step_size, Real) and 0 < step_size <= np.pi / 2):
+        raise InputError(f"mcmc: step_size must be above 0 and at most pi / 2, not {step_size!r}.")
     copies = Copies(result.problem.model, groups)
     layout, count = copies.parameter.layout, copies.across.size
     chains = chains or count * -(-4 // count)
@@ -77,13 +81,14 @@ def mcmc(
         raise InputError(f"mcmc: {count} groups cannot share {chains} chains equally. Choose a multiple of {count}.")
     keep = int(keep or np.clip(_MOST_STORED / (chains * layout.size), 100, 1000)) // 2 * 2
     settings = {"method": method, "burn_in": int(burn_in), "chains": int(chains), "seed": int(seed)}
+    fixed = {"keep": keep, "step_size": step_size}
 
-    with Keeper(checkpoints, copies, "chains", lambda: _identify(result, settings | {"keep": keep})) as keeper:
+    with Keeper(checkpoints, copies, "chains", lambda: _identify(result, settings | fixed)) as keeper:
         saved = keeper.restore()
         with together(copies.across):
             target = Target(result)
             centre, gaussian = target.prior() if method == "pcn" else target.laplace(rank)
-        kernel = Kernel(target, centre, gaussian, method == "hamiltonian", burn_in, keep)
+        kernel = Kernel(target, centre, gaussian, method == "hamiltonian", burn_in, keep, step_size)
         ensemble = Ensemble(kernel, copies, chains, seed, saved)
         reason = ensemble.run(burn_in + steps, keeper, callback)
 

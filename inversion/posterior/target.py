@@ -96,7 +96,7 @@ class Target:
                 if objective.layout.any((m < objective.lower) | (m > objective.upper)):
                     return None
         point = objective.attempt(x)
-        return point and Position(self, u, point, slopes)
+        return Position(self, u, point, slopes) if point else None
 
     def prior(self) -> tuple[Array, LowRankGaussian]:
         """Return the mean and the spread of the Gaussian priors. The data give a spread to what has no prior."""

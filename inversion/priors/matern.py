@@ -3,8 +3,8 @@
 Source: Lindgren, Rue and Lindstrom, "An explicit link between Gaussian fields and Gaussian Markov random fields"
 (2011). The field solves `(kappa**2 - laplacian) m = white noise`, so its smoothness is `nu = 2 - d/2`. The Robin
 condition and the rescaling to a constant variance follow Daon and Stadler, "Mitigating the influence of the boundary
-on PDE-based covariance operators" (2018). Their Robin coefficient varies along the boundary. Ours is the constant
-that gives a flat boundary the variance of the interior.
+on PDE-based covariance operators" (2018). Their Robin coefficient varies along the boundary. Ours is a constant
+for each dimension, which makes the variance about as much too low on a flat boundary as too high just inside it.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ from inversion.linalg.squared import Squared, sandwich_diagonal
 from inversion.priors.gaussian import Gaussian
 from inversion.registry import register_prior
 
-_ROBIN = {1: 0.414, 2: 0.571, 3: 1.0}  # over kappa
+_ROBIN = {1: 0.5, 2: 0.7, 3: 1.6}  # over kappa
 _MODES, _BLOCKS = 48, 6  # of the variance's estimate on a large mesh
 
 
@@ -107,7 +107,7 @@ def _boundary_mass(field: Field) -> Operator:
 
 
 def _estimated_variance(solver: LinearSolver, mass: Array) -> Array:
-    """Sum the smoothest modes exactly, sample the rest, and average the result over a few neighbouring nodes."""
+    """Sum the smoothest modes exactly, and sample the rest, which is then averaged over a few neighbouring nodes."""
     layout, root = solver.matrix.domain, np.sqrt(mass)
 
     def colour(noise: Array) -> Array:
@@ -117,11 +117,11 @@ def _estimated_variance(solver: LinearSolver, mass: Array) -> Array:
     sizes, mixes = scipy.linalg.eigh(layout.dot(modes, modes))
     kept = sizes > 1e-12 * sizes[-1]
     modes = modes @ (mixes[:, kept] / np.sqrt(sizes[kept]))
-    variance = np.sum(colour(modes) ** 2, axis=1)
+    rest = layout.zeros()
     for block in range(_BLOCKS):
         noise = normal(layout, (1, block), _MODES)
-        variance += np.mean(colour(noise - modes @ layout.dot(modes, noise)) ** 2, axis=1) / _BLOCKS
+        rest += np.mean(colour(noise - modes @ layout.dot(modes, noise)) ** 2, axis=1) / _BLOCKS
     neighbours = SparseMatrix.from_rows(abs(solver.matrix.rows()), layout, layout)
     for _ in range(3):
-        variance = (neighbours @ variance) / (neighbours @ np.ones_like(variance))
-    return variance
+        rest = (neighbours @ rest) / (neighbours @ np.ones_like(rest))
+    return np.sum(colour(modes) ** 2, axis=1) + rest
