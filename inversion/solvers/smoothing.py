@@ -117,10 +117,10 @@ class Smoothing(Solver):
                 z = penalty.argument(x)
                 x = x - penalty.operator.T @ np.where(np.abs(z) < self.threshold, z, 0.0)
             point = objective.attempt(np.clip(x, *objective.box)) or point
-        summary: dict[str, Any] = {}
-        if l1_weights(objective) is None:
-            nonzeros = sum(objective.layout.sum(p.groups(point.x).any(axis=1)) for p in _kinked(objective))
-            summary = {"nonzeros": int(nonzeros), "optimality_residual": state.optimality}
+        nonzeros = sum(objective.layout.sum(p.groups(point.x).any(axis=1)) for p in _kinked(objective))
+        summary: dict[str, Any] = {"nonzeros": int(nonzeros)}
+        if not self.threshold or l1_weights(objective) is None:  # the l1 residual needs exact zeros to mean anything
+            summary["optimality_residual"] = state.optimality
         if bound is not None:
             summary["duality_gap"] = max(0.0, point.value - bound)
         return replace(state, x=point.x, objective=point.value, misfit=point.misfit, summary=summary)
