@@ -31,7 +31,7 @@ def blurred(prior, matrix=A, unit=1.0, **options):
 def test_it_reaches_the_reference_optimum(kind):
     result = inversion.solve(cases.darcy(32, kind), "lagged-diffusivity")
     assert result.converged
-    assert result.objective == pytest.approx(cases.DARCY[kind][32], rel=1e-7)
+    assert result.objective == pytest.approx(cases.DARCY[kind][32], rel=3e-8)
 
 
 @pytest.mark.parametrize("prior", [inversion.TotalVariation(weight=80), inversion.Gaussian(h1=15)])

@@ -116,7 +116,7 @@ class IAS(Solver):
         """Return the step and the number of Lanczos steps."""
         step, count = self._bidiagonalise(model) if model.inverse.is_exact else (None, 0)
         if step is None:
-            step, more = model.solve_by_cg(self.inner_tolerance**2, self.max_inner_iterations)
+            step, more = model.solve_by_cg(1e-2 * self.inner_tolerance, self.max_inner_iterations)
             count += more
         return model.complete(step), count
 

@@ -95,6 +95,9 @@ class LaggedDiffusivity(Solver):
             model = LaggedModel(point, inverse)
             step, count = model.solve_by_cg(self.inner_tolerance, self.max_inner_iterations, plain)
             step = model.complete(step)
+            if stage == 0 and promised_share(point, step) <= self.tolerance:  # a rough solve can promise far too little
+                step, more = model.solve_by_cg(1e-2 * self.inner_tolerance, self.max_inner_iterations, plain)
+                step, count = model.complete(step), count + more
             share, trial = promised_share(point, step), stepper.take(point, step)
             if trial is None and stage == 0 and share > self.tolerance:
                 yield replace(state, status="stalled", reason=NO_DESCENT)
