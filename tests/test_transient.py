@@ -140,7 +140,7 @@ def test_derivatives_match_finite_differences(case):
 @pytest.mark.parallel
 def test_neither_the_ranks_nor_the_kept_steps_change_the_answer(case):
     alone = derivatives(*CASES[case](comm=MPI.COMM_SELF))
-    assert derivatives(*CASES[case](kept_steps=2)) == pytest.approx(alone, rel=1e-8, abs=1e-12)
+    assert derivatives(*CASES[case](kept_steps=2, kept_factorisations=3)) == pytest.approx(alone, rel=1e-8, abs=1e-12)
 
 
 @pytest.mark.parametrize("full", [False, True])

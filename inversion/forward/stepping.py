@@ -60,6 +60,7 @@ class Step:
         bcs: Sequence[dolfinx.fem.DirichletBC],
         method: Method,
         kept: int,
+        kept_factorisations: int,
     ) -> None:
         self._field, self._m, self._timeline, self._kept = as_mesh_field(space), m, timeline, kept
         self._u, self._old, self._p = u, old, p = [dolfinx.fem.Function(space) for _ in range(3)]
@@ -76,7 +77,7 @@ class Step:
         self.is_linear = not _any_in([u, old, *m.functions], by_states + self._by_parameter(form))
         self.uses_time, self.uses_parameter = _any_in([self._t], [form]), m.appear_in(form)
 
-        self.a = self._keep(self.equation.factorised, [self.equation.jacobian])
+        self.a = self._keep(self.equation.factorised, [self.equation.jacobian], kept_factorisations)
         self.e, self.c = self._matrix(by_old), self._derivative(form)
         lagrangian = ufl.action(form, p)
         lu, lo = differentiate(lagrangian, u), differentiate(lagrangian, old)
@@ -110,12 +111,12 @@ class Step:
 
     def _matrix(self, form: ufl.Form) -> Callable[[Trajectory, int], Operator]:
         zero = Sum(self._field.layout, self._field.layout, [])
-        return (lambda at, n: zero) if form.empty() else self._keep(MatrixAssembler(form), [form])
+        return (lambda at, n: zero) if form.empty() else self._keep(MatrixAssembler(form), [form], self._kept)
 
     def _derivative(self, form: ufl.Form) -> Callable[[Trajectory, int], Operator]:
-        return self._keep(FirstDerivative(form, self._m, self._field.layout), self._by_parameter(form))
+        return self._keep(FirstDerivative(form, self._m, self._field.layout), self._by_parameter(form), self._kept)
 
-    def _keep(self, assemble: Callable[[int], T], forms: list[ufl.Form]) -> Callable[[Trajectory, int], T]:
+    def _keep(self, assemble: Callable[[int], T], forms: list[ufl.Form], most: int) -> Callable[[Trajectory, int], T]:
         """Give each distinct matrix a slot. Those beyond the last slot take turns in it."""
         states, kinds = [self._u, self._old, self._p], self._timeline.kinds
         if _any_in([*states, self._t], forms):
@@ -127,7 +128,7 @@ class Step:
 
         def at_step(at: Trajectory, n: int) -> T:
             kind = int(kinds[n])
-            slot, content = min(kind, self._kept - 1), (None if is_shared else at.token, kind)
+            slot, content = min(kind, most - 1), (None if is_shared else at.token, kind)
             if slot not in slots or slots[slot][0] != content:
                 slots.pop(slot, None)  # a factorisation may fail halfway
                 self.show(at, n)

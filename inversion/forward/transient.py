@@ -65,6 +65,8 @@ class TransientPDE(Model):
         admissible: Says which values of the parameter are allowed, as for `SteadyPDE`.
         linear_solver: "auto", "direct", "multigrid", or a dictionary of PETSc options.
         kept_steps: The matrices of later steps are made again in every sweep, which trades time for memory.
+        kept_factorisations: The same for factorisations. Each may take up to nine MPI communicators, of which MPICH
+            has about 2000.
 
     Attributes:
         times: The start, and the end of each step.
@@ -88,19 +90,20 @@ class TransientPDE(Model):
         admissible: Callable[[Any], Any] | None = None,
         linear_solver: Method = "auto",
         kept_steps: int = 200,
+        kept_factorisations: int = 40,
     ) -> None:
         self._field = field = as_mesh_field(state)
         self._timeline = timeline = Timeline(times, step, end, observe_at)
         self.times, rows = timeline.times, len(timeline.data_times)
-        if not isinstance(kept_steps, Integral) or kept_steps < 1:
-            raise InputError(f"kept_steps must be a whole number from 1 up, not {kept_steps!r}.")
+        if not all(isinstance(count, Integral) and count > 0 for count in (kept_steps, kept_factorisations)):
+            raise InputError("kept_steps and kept_factorisations must be whole numbers from 1 up.")
         if not isinstance(observe, Observation) or (isinstance(observe, Region) and rows > 1):
             raise InputError("observe must be Points or Functionals, or a Region with one time in observe_at.")
         m = Coefficients(parameter, state.mesh)
         self.parameter, self._admissible = m.parameter, admissible
         self._set_initial(initial, m)
         first_bcs = bcs(self.times[1]) if callable(bcs) else bcs
-        self._step = Step(residual, state, m, timeline, first_bcs, linear_solver, int(kept_steps))
+        self._step = Step(residual, state, m, timeline, first_bcs, linear_solver, kept_steps, kept_factorisations)
         if not (self._step.uses_parameter or isinstance(initial, str)):
             raise InputError('The residual does not depend on m. If m is the initial state, say initial="parameter".')
         self._set_boundary_values(bcs)
