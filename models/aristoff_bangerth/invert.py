@@ -28,7 +28,6 @@ import inversion
 
 SENSORS = np.mgrid[1:14, 1:14].reshape(2, -1).T / 14  # y runs fastest
 SIGMA = 2e-3  # the data hold no noise, but come from a finer model; the benchmark's own likelihood takes 0.05
-WEIGHT = 300
 
 
 def logarithm(theta):
@@ -73,10 +72,10 @@ def main(out="out/aristoff_bangerth", data=None):
     say(f"Largest error in the ten forward tests: {max(forward_error(model, data, test) for test in range(10)):.1e}")
     say(inversion.check_derivatives(inversion.Problem(model, measured)))
 
-    coarse = inversion.Problem(model, measured, inversion.Besov(weight=WEIGHT, level=3))  # 8 x 8, for a good start
+    coarse = inversion.Problem(model, measured, inversion.Besov(weight=150, level=3))  # 8 x 8, for a good start
     problems = {
-        "tv": inversion.Problem(model, measured, inversion.TotalVariation(weight=WEIGHT)),
-        "besov": inversion.Problem(model, measured, inversion.Besov(weight=WEIGHT), coarse=coarse),
+        "tv": inversion.Problem(model, measured, inversion.TotalVariation(weight=300)),
+        "besov": inversion.Problem(model, measured, inversion.Besov(weight=150), coarse=coarse),
     }
     for name, problem in problems.items():
         result = inversion.solve(problem)
