@@ -17,7 +17,7 @@ env: .venv/.ready
 
 .venv/.ready: pyproject.toml requirements.lock | $(UV)
 	test -x $(BIN)/python || $(UV) venv --python "$(or $(PYTHON),>=3.12)" .venv
-	$(UV) pip install --quiet --python $(BIN)/python --require-hashes -r requirements.lock
+	$(UV) pip install --quiet --python $(BIN)/python --compile-bytecode --require-hashes -r requirements.lock
 	$(UV) pip install --quiet --python $(BIN)/python --no-deps --editable .
 	touch $@
 

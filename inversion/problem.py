@@ -68,6 +68,15 @@ class Problem:
                 f"{data.source}: the noise level is missing. Add a column sigma or give one sigma for all values; "
                 "if it is unknown, set the prior's weight to 'lcurve'."
             )
+        bounds = parameter.values(lower, "lower bound", -np.inf), parameter.values(upper, "upper bound", np.inf)
+        if parameter.layout.any(~(bounds[0] <= bounds[1])):
+            raise InputError("The lower bound exceeds the upper bound, or one is not a number. Check both.")
+        means = parameter.values({name: one.mean for name, one in reversed(self.priors)}, "prior's mean")
+        self.initial = np.clip(parameter.values(initial, "initial value", means), *bounds)
+        misfit = Misfit(model, data, huber)
+        for index, (name, one) in enumerate(self.priors):
+            penalties[index] = one.fitted(penalties[index], name, model, misfit, self.initial)
+
         unknowns = Unknowns(parameter, self._bases(penalties))
         parts = {part.name: part for part in unknowns.parts}
         for index, (name, _) in enumerate(self.priors):
@@ -76,12 +85,7 @@ class Problem:
                 penalty = penalty.after(basis.synthesis, basis.mean)
             penalties[index] = penalty.after(parts[name].select)
 
-        bounds = parameter.values(lower, "lower bound", -np.inf), parameter.values(upper, "upper bound", np.inf)
-        if parameter.layout.any(~(bounds[0] <= bounds[1])):
-            raise InputError("The lower bound exceeds the upper bound, or one is not a number. Check both.")
-        self.objective = Objective(model, Misfit(model, data, huber), unknowns, penalties, *bounds)
-        means = parameter.values({name: one.mean for name, one in reversed(self.priors)}, "prior's mean")
-        self.initial = np.clip(parameter.values(initial, "initial value", means), *bounds)
+        self.objective = Objective(model, misfit, unknowns, penalties, *bounds)
         self.setup_seconds = numerical_clock() - started
 
     def _bases(self, penalties: Sequence[Penalty]) -> dict[str, Basis]:

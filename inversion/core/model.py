@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from inversion.core.parameter import Parameter
@@ -59,12 +61,19 @@ class Model(ABC):
             region is distributed.
         is_linear: Whether the prediction is affine in the parameter.
         sensors: The position of each datum, for pictures, if data have positions.
+        writes: Whether this rank's group writes the files, when several groups each hold the whole parameter.
     """
 
     parameter: Parameter
     data_layout: Layout
     is_linear = False
     sensors: Array | None = None
+    writes = True
+
+    @property
+    def world(self) -> MPI.Comm:
+        """All ranks that work on the model: more than share the parameter if there are groups of ranks."""
+        return self.parameter.layout.comm
 
     @abstractmethod
     def evaluate(self, m: Array) -> Evaluation:

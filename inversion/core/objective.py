@@ -126,11 +126,16 @@ class Point:
         whitened = (self.objective.misfit.whiten @ self.evaluation.dense_adjoint().T).T
         return self.objective.unknowns.synthesis.T @ whitened
 
-    def misfit_hessian(self, *, gauss_newton: bool = False, tolerance: float | None = None) -> Operator:
-        """Return the Hessian of the misfit. Iterative solves inside it need only reach `tolerance`."""
+    def misfit_hessian(
+        self, *, gauss_newton: bool = False, tolerance: float | None = None, residual: Array | None = None
+    ) -> Operator:
+        """Return the Hessian of the misfit. Iterative solves inside it need only reach `tolerance`.
+
+        The second-order term is weighted by `residual`, if one is given, in place of the present one.
+        """
         misfit, synthesis = self.objective.misfit, self.objective.unknowns.synthesis
-        linear = gauss_newton or self.objective.model.is_linear
-        sweep = self.evaluation.sweep(None if linear else self._data_gradient, tolerance)
+        weights = self._data_gradient if residual is None else misfit.whiten.T @ misfit.slope(residual)
+        sweep = self.evaluation.sweep(None if gauss_newton or self.objective.model.is_linear else weights, tolerance)
         curvature = misfit.curvature(self.residual, gauss_newton=gauss_newton)
 
         def apply(v: Array) -> Array:

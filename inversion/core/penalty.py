@@ -58,6 +58,10 @@ class Penalty(ABC):
     def hessian(self, x: Array, dual: Array | None = None) -> Operator:
         """Return its second derivative, or with `dual` the primal-dual Newton method's stand-in for it."""
 
+    def first_dual(self) -> Array | None:
+        """Return the dual variable to start with, if the penalty has one."""
+        return None
+
     def next_dual(self, x: Array, step: Array, dual: Array | None) -> Array | None:
         """Return the dual variable after a Newton step from `x`, if the penalty has one."""
         return None
@@ -149,6 +153,9 @@ class GroupNorm(Penalty):
         return self.operator.gram(
             Diagonal(layout, blocks.ravel()) if self.group == 1 else BlockDiagonal(layout, blocks)
         )
+
+    def first_dual(self) -> Array:
+        return self.operator.range.zeros()
 
     def next_dual(self, x: Array, step: Array, dual: Array | None) -> Array:
         """Linearise `dual * length = z` along the step, and project the result onto the unit balls."""

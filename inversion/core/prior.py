@@ -9,9 +9,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from inversion.core.misfit import Misfit
+from inversion.core.model import Model
 from inversion.core.parameter import Field
 from inversion.core.penalty import Penalty
 from inversion.errors import InputError
+from inversion.linalg.layout import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,10 @@ class Prior(ABC):
     @abstractmethod
     def penalty(self, field: Field) -> Penalty:
         """Return the penalty on `field` for a weight of one."""
+
+    def fitted(self, penalty: Penalty, name: str, model: Model, misfit: Misfit, m: Array) -> Penalty:
+        """Return the penalty on the field `name` with the scales that it takes from the data, if it takes any."""
+        return penalty
 
     def require(self, name: str, holds: Any, wanted: str) -> None:
         """Refuse the setting `name` unless it is a finite number for which `holds` is true."""

@@ -25,12 +25,13 @@ def jumps(field: Field) -> tuple[SparseMatrix, Array]:
         first = np.arange(layout.owned.start, min(layout.owned.stop, layout.size - 1))
         return differences(layout, first, first + 1), np.ones(len(first))
     mesh = field.mesh
-    if layout.comm.size > 1 and not layout.any(mesh.topology.index_map(field.dimension).num_ghosts > 0):
-        if layout.comm.allreduce(layout.local_size > 0) > 1:
-            raise InputError(
-                "This prior needs the cells across partition cuts. Create the mesh with "
-                "ghost_mode=dolfinx.mesh.GhostMode.shared_facet, or read it with inversion.read_mesh."
-            )
+    if layout.sum(np.array(layout.local_size > 0)) > 1 and not layout.any(
+        mesh.topology.index_map(field.dimension).num_ghosts > 0
+    ):
+        raise InputError(
+            "This prior needs the cells across partition cuts. Create the mesh with "
+            "ghost_mode=dolfinx.mesh.GhostMode.shared_facet, or read it with inversion.read_mesh."
+        )
     u, v = ufl.TrialFunction(field.space), ufl.TestFunction(field.space)
     first, second, areas = neighbours(
         MatrixAssembler(ufl.inner(u("+"), v("-")) * ufl.dS + ufl.inner(u("-"), v("+")) * ufl.dS)()

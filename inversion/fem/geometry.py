@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+
 from mpi4py import MPI
 
 import basix
@@ -18,6 +20,15 @@ CHUNK = 100_000
 def owned_cells(mesh: dolfinx.mesh.Mesh) -> int:
     """Return the number of cells that this rank owns. They come before its ghosts."""
     return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def input_cell_numbers(mesh: dolfinx.mesh.Mesh) -> Array:
+    """Return each cell's position in the mesh's input; for a submesh, which has none, its global number."""
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    with contextlib.suppress(RuntimeError):
+        if len(numbers := mesh.topology.original_cell_index) >= cells.size_local:
+            return numbers
+    return np.concatenate([np.arange(*cells.local_range), cells.ghosts])
 
 
 def bounding_box(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 from inversion.errors import InputError
 from inversion.fem.compat import cell_nodes, coordinate_element
 from inversion.fem.field import MeshField
-from inversion.fem.geometry import CHUNK, bounding_box, geometry_basis, owned_cells
+from inversion.fem.geometry import CHUNK, bounding_box, geometry_basis, input_cell_numbers, owned_cells
 from inversion.linalg.exchange import Route
 from inversion.linalg.layout import Array, Layout
 from inversion.linalg.operators import Map, Operator, by_column
@@ -38,8 +38,9 @@ def scalar_subspaces(space: dolfinx.fem.FunctionSpace, component: Component) -> 
 
 def basis_values(field: MeshField, subspace: Any, cells: Array, reference: Array) -> tuple[Array, Array]:
     """Return the global numbers and the values of the basis functions, one row for each point in a cell."""
-    values = subspace.ufl_element().tabulate(0, reference)[0].reshape(len(cells), subspace.dofmap.list.shape[1])
-    return field.global_numbers[subspace.dofmap.list[cells]], values
+    numbers = field.global_numbers[subspace.dofmap.list[cells]]
+    values = subspace.ufl_element().tabulate(0, reference)[0] if len(cells) else np.zeros(0)
+    return numbers, values.reshape(numbers.shape)
 
 
 def interpolation(
@@ -64,7 +65,7 @@ def interpolation(
     cells, reference, distance = _locate(mesh, route.send(points[index]), padding)
     hit = np.isfinite(distance) if reach else distance == 0
     order = np.zeros(len(cells), dtype=np.int64)
-    order[hit] = mesh.topology.original_cell_index[cells[hit]]
+    order[hit] = input_cell_numbers(mesh)[cells[hit]]
     distance = route.reply(np.where(hit, distance, np.inf))
     best = _first_of_each(index, distance, route.reply(order))
     best = best[np.isfinite(distance[best])]
@@ -119,23 +120,26 @@ def _locate(mesh: dolfinx.mesh.Mesh, points: Array, padding: float) -> tuple[Arr
     tree = dolfinx.geometry.bb_tree(
         mesh, dimension, padding=padding, entities=np.arange(owned_cells(mesh), dtype=np.int32)
     )
+    nodes, numbers = cell_nodes(mesh), input_cell_numbers(mesh)
     for first in range(0, len(points) if owned_cells(mesh) else 0, CHUNK // 4):
         chunk = points[first : first + CHUNK // 4]
         padded = np.zeros((len(chunk), 3))
         padded[:, : chunk.shape[1]] = chunk
         candidates = dolfinx.geometry.compute_collisions_points(tree, padded)
         index, tried = np.repeat(np.arange(len(chunk)), np.diff(candidates.offsets)), candidates.array
-        inside, outside = _pull_back(mesh, chunk[index], tried)
-        best = _first_of_each(index, outside, mesh.topology.original_cell_index[tried])
+        inside, outside = _pull_back(mesh, chunk[index], nodes[tried])
+        best = _first_of_each(index, outside, numbers[tried])
         at = first + index[best]
         cells[at], reference[at], distance[at] = tried[best], inside[best], outside[best]
     return cells, reference, distance
 
 
 def _pull_back(mesh: dolfinx.mesh.Mesh, points: Array, cells: Array) -> tuple[Array, Array]:
-    """Invert the cells' maps by Newton's method; return the nearest reference points and the distances."""
+    """Invert the maps of cells, given by their nodes; return the nearest reference points and the distances."""
+    if not len(cells):
+        return np.zeros((0, mesh.topology.dim)), np.zeros(0)
     basis, simplex = geometry_basis(mesh), len(basix.geometry(mesh.basix_cell())) == mesh.topology.dim + 1
-    corners = mesh.geometry.x[:, : mesh.geometry.dim][cell_nodes(mesh)[cells]]
+    corners = mesh.geometry.x[:, : mesh.geometry.dim][cells]
     points, corners = points - corners[:, 0], corners - corners[:, :1]  # keeps digits at map coordinates
     reference = np.tile(basix.geometry(mesh.basix_cell()).mean(axis=0), (len(cells), 1))
     error = np.zeros(len(cells))

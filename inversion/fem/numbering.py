@@ -8,6 +8,7 @@ from inversion.core.parameter import Field
 from inversion.errors import InputError
 from inversion.fem.compat import cell_nodes
 from inversion.fem.field import MeshField
+from inversion.fem.geometry import input_cell_numbers
 from inversion.linalg.layout import Array
 
 
@@ -18,7 +19,7 @@ def input_numbers(field: Field) -> Array | slice:
     mesh, nodes = field.mesh, field.space.dofmap.list
     numbers = np.empty(len(field.global_numbers), dtype=np.int64)
     if field.components == 1 and field.is_cellwise:
-        numbers[nodes[:, 0]] = mesh.topology.original_cell_index
+        numbers[nodes[:, 0]] = input_cell_numbers(mesh)
     elif field.components == 1 and field.layout.size == mesh.geometry.index_map().size_global:
         numbers[nodes] = mesh.geometry.input_global_indices[cell_nodes(mesh)]
     else:

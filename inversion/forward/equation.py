@@ -17,7 +17,7 @@ from inversion.fem.field import as_mesh_field
 from inversion.forward.constraints import Constraints
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import by_column
-from inversion.linalg.solve import LinearSolver, Method
+from inversion.linalg.solve import LinearSolver, Method, reason_name
 
 
 class Equation:
@@ -105,7 +105,7 @@ class Equation:
             for item in (snes, shell, x, f):
                 item.destroy()
         if reason <= 0 and not newton.last_step <= 1e-9 * layout.norm(state):
-            name = next(k for k, v in vars(PETSc.SNES.ConvergedReason).items() if v == reason)
+            name = reason_name(PETSc.SNES.ConvergedReason, reason)
             raise SolveError(
                 f"Newton's method for the forward problem failed ({name}). {newton.failure} "
                 "Try another initial parameter, or give the model a better `guess` of the state."

@@ -102,7 +102,9 @@ def _compatible(models: Sequence[Model]) -> list[Model]:
     for model in models:
         if model.data_layout.comm != MPI.COMM_SELF:
             raise InputError("Experiments takes models that observe Points or Functionals, not a Region.")
-        first, other = ([(n, f.space, f.layout.size) for n, f in m.parameter.fields.items()] for m in (models[0], model))
+        first, other = (
+            [(n, f.space, f.layout.size) for n, f in m.parameter.fields.items()] for m in (models[0], model)
+        )
         if first != other:
             raise InputError("The models of Experiments must all have the same parameter spaces.")
     return list(models)

@@ -16,11 +16,11 @@ from inversion.core.measurements import Measurements
 from inversion.errors import InputError
 from inversion.fem.assembly import VectorAssembler
 from inversion.fem.compile import differentiate, fix_quadrature
-from inversion.fem.field import MeshField
-from inversion.fem.geometry import bounding_box, cell_midpoints, owned_cells, quadrature_weights
+from inversion.fem.field import MeshField, position_keys
+from inversion.fem.geometry import bounding_box, cell_midpoints, owned_cells, push_forward, quadrature_weights
 from inversion.fem.interpolation import Component, basis_values, interpolation, scalar_subspaces
 from inversion.forward.coefficients import Coefficients
-from inversion.linalg.layout import Array, Layout
+from inversion.linalg.layout import Array, Layout, hash_keys
 from inversion.linalg.operators import Operator, Replicate, Sum
 from inversion.linalg.sparse import SparseMatrix
 from inversion.parallel import together
@@ -96,17 +96,19 @@ class Region(Observation):
                 cells = cells[np.asarray(self._cells(midpoints), dtype=bool)]
             elif self._cells is not None:
                 cells = np.intersect1d(cells, self._cells)
-        blocks = []
+        blocks, places = [], []
         for subspace in scalar_subspaces(field.space, self._component):
             points, weights = quadrature_weights(mesh, 2 * subspace.ufl_element().embedded_superdegree)
             columns, values = basis_values(
                 field, subspace, np.repeat(cells, len(points)), np.tile(points, (len(cells), 1))
             )
+            places.append(push_forward(mesh, points, cells).reshape(-1, mesh.geometry.dim))
             values = values * np.sqrt(weights[cells]).reshape(-1, 1)
             rows = (values.ravel(), columns.ravel(), columns.shape[1] * np.arange(len(columns) + 1))
             blocks.append(scipy.sparse.csr_array(rows, (len(columns), field.layout.size)))
         matrix = scipy.sparse.vstack(blocks)
-        layout = Layout(mesh.comm, matrix.shape[0])
+        keys = np.concatenate([hash_keys(position_keys(mesh, at), i) for i, at in enumerate(places)])
+        layout = Layout(mesh.comm, len(keys), lambda: keys)
         if layout.size == 0:
             raise InputError("The observed region holds no cells. Check its definition against the mesh.")
         return SparseMatrix.from_rows(matrix, field.layout, layout)

@@ -182,17 +182,13 @@ class SteadyEvaluation(Evaluation):
             self.states = self._solve_nonlinear()[:, None]
         self._b = model._functionals.state_derivative() if model._functionals else model._observe
         self.prediction = (self._b @ self.states).ravel(order="F")
-        self._last_adjoint: tuple[Array, Array] | None = None
+        self._last_adjoint: tuple[Array, list[Array]] = np.zeros((0, 0, 0)), []
 
     def jacobian(self, dm: Array) -> Array:
         return self._forward(dm)[0]
 
     def adjoint(self, y: Array) -> Array:
-        parts = self._split(y)
-        adjoints = self._solve([self._b.T @ part for part in parts], transpose=True)
-        if y.ndim == 1:
-            self._last_adjoint = y, np.array(adjoints)
-        return self._backward(adjoints, parts)
+        return self._backward(self._adjoints(y), self._split(y))
 
     def dense_adjoint(self) -> Array:
         """One adjoint solve for each sensor serves all experiments."""
@@ -220,6 +216,12 @@ class SteadyEvaluation(Evaluation):
             return change, finish
 
         return begin
+
+    def _adjoints(self, y: Array) -> list[Array]:
+        """Return the adjoint states. The gradient and the Hessian ask for the same ones, so the last are kept."""
+        if self._model.data_layout.any(not np.array_equal(self._last_adjoint[0], y)):
+            self._last_adjoint = y.copy(), self._solve([self._b.T @ part for part in self._split(y)], transpose=True)
+        return self._last_adjoint[1]
 
     def _forward(self, dm: Array, tolerance: float | None = None) -> tuple[Array, list[Array]]:
         derivatives = self._first_derivatives()
@@ -288,10 +290,7 @@ class _SecondOrder:
     """The second derivatives of the Lagrangian, assembled once so that each product is a few sparse ones."""
 
     def __init__(self, evaluation: SteadyEvaluation, y: Array) -> None:
-        if evaluation._last_adjoint is None or evaluation._last_adjoint[0] is not y:
-            evaluation.adjoint(y)
-        assert evaluation._last_adjoint
-        self._evaluation, self._parts, self._adjoints = evaluation, evaluation._split(y), evaluation._last_adjoint[1]
+        self._evaluation, self._parts, self._adjoints = evaluation, evaluation._split(y), evaluation._adjoints(y)
 
     def apply(self, dm: Array, increments: list[Array]) -> tuple[list[Array], Array]:
         """Return `Wuu du + Wum dm` for each experiment, and the sum of `Wum.T du + Wmm dm`."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import count
 from typing import Any
 
@@ -64,7 +65,8 @@ class LinearSolver:
         if options != self._options or matrix.mat != self.matrix.mat:
             self._create(matrix, options)
         self.matrix = matrix
-        self._ksp.setUp()
+        with self._watching():
+            self._ksp.setUp()
         tally[self._counted + "factorisations"] += 1
 
     def solve(self, b: Array, *, transpose: bool = False, tolerance: float | None = None) -> Array:
@@ -88,9 +90,8 @@ class LinearSolver:
         try:
             self.update(self.matrix)
             return self._verified(b)
-        except SolveError:
+        finally:
             self._needs_pivoting = False
-            raise
 
     def precondition(self, b: Array) -> Array:
         """Apply a fixed approximation of the inverse: the factorisation, or one multigrid cycle."""
@@ -108,9 +109,8 @@ class LinearSolver:
         return x
 
     def _solve_one(self, b: Array, transpose: bool) -> Array:
-        x = call_with_arrays(self._ksp.solveTranspose if transpose else self._ksp.solve, *self._vectors, b)
-        self._raise_if_failed()
-        return x
+        with self._watching(solve=True):
+            return call_with_arrays(self._ksp.solveTranspose if transpose else self._ksp.solve, *self._vectors, b)
 
     def _solve_block(self, b: Array) -> Array:
         layout = self.matrix.domain
@@ -119,19 +119,27 @@ class LinearSolver:
         right.getDenseArray()[:] = b
         right.assemble()
         left.assemble()
-        self._ksp.matSolve(right, left)
-        x = left.getDenseArray().copy(order="F")
-        right.destroy()
-        left.destroy()
-        self._raise_if_failed()
-        return x
+        try:
+            with self._watching(solve=True):
+                self._ksp.matSolve(right, left)
+            return left.getDenseArray().copy(order="F")
+        finally:
+            right.destroy()
+            left.destroy()
 
-    def _raise_if_failed(self) -> None:
-        reason = self._ksp.getConvergedReason()
-        if reason < 0:
-            name = next(k for k, v in vars(PETSc.KSP.ConvergedReason).items() if v == reason)
+    @contextmanager
+    def _watching(self, *, solve: bool = False) -> Iterator[None]:
+        """Turn a failure into `SolveError`. The KSP is then made anew, since a failed factorisation may stick."""
+        try:
+            yield
+            reason = self._ksp.getConvergedReason() if solve else 0
+            failure = reason_name(PETSc.KSP.ConvergedReason, reason) if reason < 0 else None
+        except PETSc.Error as error:
+            failure = f"PETSc error {error.ierr}"
+        if failure:
+            self._options = None
             raise SolveError(
-                f"The {self._name} solve failed ({name}). The matrix may be singular: check the boundary "
+                f"The {self._name} solve failed ({failure}). The matrix may be singular: check the boundary "
                 "conditions, or choose linear_solver = 'direct'."
             )
 
@@ -151,7 +159,7 @@ class LinearSolver:
                 "pc_gamg_reuse_interpolation": False,
                 "mg_levels_ksp_max_it": 1,
             }
-        own = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+        own = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
         if definite and layout.comm.size == 1 and self._dimension < 3:
             return {"ksp_type": "preonly", **own}
         if definite and layout.size <= _REPLICATE_UP_TO and self._dimension < 3:
@@ -170,24 +178,39 @@ class LinearSolver:
             database.getString(prefix + key, "")  # marks it as used, for -options_left
         merged = given if "pc_type" in given else options | given
         private = f"inversion{next(_serial_numbers)}_{prefix}"
-        for key, value in merged.items():
-            database[private + key] = value
         try:
-            ksp = PETSc.KSP().create(matrix.domain.comm)
-            ksp.setOptionsPrefix(private)
-            matrix.mat.setOptionsPrefix(private)
-            ksp.setOperators(matrix.mat)
-            ksp.setTolerances(rtol=_TOLERANCE)
-            ksp.setFromOptions()
-            ksp.setUp()
-            unused = [key for key in options if not database.used(private + key)]
+            with petsc_options(merged, private) as list_unused:
+                ksp = PETSc.KSP().create(matrix.domain.comm)
+                ksp.setOptionsPrefix(private)
+                matrix.mat.setOptionsPrefix(private)
+                ksp.setOperators(matrix.mat)
+                ksp.setTolerances(rtol=_TOLERANCE)
+                ksp.setFromOptions()
+                ksp.setUp()
+                unused = list_unused()
         except PETSc.Error as error:
             raise InputError(f"PETSc refused the {self._name} solver's options {merged}:\n{error}") from None
-        finally:
-            for key in merged:
-                del database[private + key]
         if unused and not isinstance(self._method, str) and "pc_type" not in given:
             raise InputError(f"PETSc does not know the linear solver options {unused}. Check their spelling.")
         self._ksp, self._options, self._vectors = ksp, options, matrix.mat.createVecs()
         self._tolerance = ksp.getTolerances()[0]
         self._solves_blocks = merged.get("pc_factor_mat_solver_type") == "mumps"
+
+
+@contextmanager
+def petsc_options(options: Mapping[str, Any], prefix: str = "") -> Iterator[Callable[[], list[str]]]:
+    """Put options into PETSc's database for a while. The block gets a function that lists the unused ones."""
+    database = PETSc.Options()
+    for key, value in options.items():
+        database[prefix + key] = value
+    try:
+        is_used = getattr(database, "used", lambda _: True)  # older petsc4py cannot tell
+        yield lambda: [key for key in options if not is_used(prefix + key)]
+    finally:
+        for key in options:
+            del database[prefix + key]
+
+
+def reason_name(reasons: type, reason: int) -> str:
+    """Return PETSc's name for why a solver stopped."""
+    return next((name for name, value in vars(reasons).items() if value == reason), str(reason))

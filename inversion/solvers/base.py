@@ -13,6 +13,8 @@ from inversion.errors import InputError
 from inversion.linalg.layout import Array, Layout
 from inversion.registry import SOLVERS
 
+NO_DESCENT = "no step lowers the objective; loosen the tolerance, or check the model with check_derivatives"
+
 
 class Distributed(NamedTuple):
     """A vector or block with its layout, so that it can be stored, and loaded on another number of ranks."""
@@ -117,6 +119,13 @@ class Solver(ABC):
         """Refuse the setting `name` unless it is one of `choices`."""
         if getattr(self, name) not in choices:
             raise InputError(f"{self.name}: {name} must be one of {choices}, not {getattr(self, name)!r}.")
+
+    def require_positive(self, *names: str) -> None:
+        """Refuse each of these settings unless it is a positive number, or None."""
+        for name in names:
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and float(value) > 0):
+                raise InputError(f"{self.name}: {name} must be a positive number, not {value!r}.")
 
     def verdict(self, optimality: float) -> dict[str, Any]:
         """Return the `status` and `reason` of a state, from its optimality."""

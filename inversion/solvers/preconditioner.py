@@ -14,6 +14,7 @@ from inversion.linalg.operators import Diagonal, Embedded, Operator, Scaled
 from inversion.linalg.random import normal
 from inversion.linalg.solve import LinearSolver, Method
 from inversion.linalg.sparse import SparseMatrix, add_up, is_explicit
+from inversion.linalg.squared import lone_square
 
 
 class PriorPreconditioner:
@@ -48,16 +49,22 @@ class PriorPreconditioner:
             return self._fields[0].solve(r)
         return np.concatenate([field.solve(field.part.select @ r) for field in self._fields])
 
+    def metric(self, step: Array) -> Array:
+        """Apply the operator that this inverts."""
+        return np.concatenate([field.apply(field.part.select @ step) for field in self._fields])
+
 
 class _FieldInverse:
     def __init__(self, part: Part, mass: Array, method: Method) -> None:
         self.part, self._mass, self._layout = part, mass, part.select.range
         self._solver = LinearSolver("prior", method, dimension=part.field.dimension or 2, counted="prior_")
         self._matrix: SparseMatrix | None = None
-        self._is_singular: bool | None = None
 
     def update(self, terms: Sequence[Operator], misfit: Operator | None, free: Array | None) -> None:
         layout, self._free = self._layout, free
+        self._square = lone_square(terms) if free is None else None
+        if self._square:
+            return
         self._diagonal = sum((self._row_sizes(term) for term in terms if not _is_coupled(term)), layout.zeros())
         coupled = [term for term in terms if _is_coupled(term)]
         if not coupled:
@@ -75,7 +82,14 @@ class _FieldInverse:
             matrix.mat.zeroRowsColumns(fixed, layout.max(matrix.diagonal()))
         self._solver.update(matrix)
 
+    def apply(self, step: Array) -> Array:
+        if self._square:
+            return self._square[0] * (self._square[1] @ step)
+        return self._diagonal * step if self._matrix is None else self._matrix @ step
+
     def solve(self, r: Array) -> Array:
+        if self._square:
+            return self._square[1].solve(r) / self._square[0]
         r = r if self._free is None else by_row(self._free, r)
         z = by_row(1 / self._diagonal, r) if self._matrix is None else self._solver.precondition(r)
         return z if self._free is None else by_row(self._free, z)
@@ -97,10 +111,10 @@ class _FieldInverse:
         return np.sqrt(np.mean((term @ np.sign(normal(self._layout, 0, 6))) ** 2, axis=1))
 
     def _scale_of(self, misfit: Operator | None) -> float:
-        """Return the misfit's curvature along constants, per unit of mass."""
+        """Return a curvature per unit of mass well below the misfit's, as a weak prior would have."""
         ones = np.ones(self._layout.local_size)
         curvature = abs(self._layout.dot(ones, misfit @ ones)) if misfit else 0.0
-        return curvature / self._layout.sum(self._mass) or 1.0
+        return 1e-6 * curvature / self._layout.sum(self._mass) or 1.0
 
 
 def _is_coupled(term: Operator) -> bool:

@@ -1,0 +1,90 @@
+"""A low-rank correction of the prior preconditioner, which keeps CG counts low when the prior is weak.
+
+With the prior's Hessian `R` and a Jacobian `J` from an earlier Newton step or a coarser mesh, the preconditioner is
+`R + J.T J`, inverted in the space of the data by the Woodbury formula. For a nonlinear model the strongest
+directions of `J` are corrected only in part: an old Jacobian overstates the curvature along them once they have turned.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from inversion.core.objective import Objective, Point
+from inversion.linalg.layout import Array, by_row
+from inversion.linalg.operators import Action
+from inversion.linalg.random import normal
+
+MOST_ENTRIES = 1.2e8
+"""Of the stored Jacobian, over all ranks."""
+
+_MOST_DATA = 3000
+_SKETCH = 150
+
+
+class DataSpaceCorrection:
+    """Keeps a `factor` with `factor @ factor.T` close to the misfit's Hessian, and decides when to renew it.
+
+    It is renewed once CG has spent about as many products since the last time as a renewal costs, so whatever the
+    problem, at most about half of the work is wasted.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective, self._layout = objective, objective.layout
+        data, affordable = objective.model.data_layout, int(MOST_ENTRIES / objective.layout.size)
+        self._is_whole = data.comm.size == 1 and data.size <= min(_MOST_DATA, affordable)
+        self._rank = min(_SKETCH, affordable, data.size, objective.layout.size)
+        self._cost = objective.model.dense_adjoint_cost if self._is_whole else 1.5 * self._rank
+        self._spent = 0.0
+        self._corrected: Action | None = None
+
+    @property
+    def patience(self) -> int:
+        """The CG iterations after which it is better to stop, and renew."""
+        return max(100, int(self._cost - self._spent)) if self._rank >= 10 else 10**9
+
+    def record(self, products: int) -> None:
+        """Note the products of one CG solve, but for those that it would take even after a renewal."""
+        self._spent += max(0, products - (30 if "factor" in self._objective.recycled else 15))
+
+    def correct(self, prior: Action, point: Point, *, prior_has_changed: bool) -> Action:
+        """Return the corrected preconditioner, given the inverse of the prior's Hessian."""
+        recycled = self._objective.recycled
+        if self._spent > self._cost * (1 if "factor" in recycled else 0.5) and self._rank > 0:
+            recycled["factor"], self._spent, self._corrected = self._renew(prior, point), 0.0, None
+            if not self._is_whole:
+                self._cost *= 2  # a sketch may be too small to help
+        if "factor" not in recycled:
+            return prior
+        if self._corrected is None or prior_has_changed:
+            self._corrected = self._invert(prior)
+        return self._corrected
+
+    def _invert(self, prior: Action) -> Action:
+        recycled, layout = self._objective.recycled, self._layout
+        smoothed = prior(recycled["factor"])
+        strengths, directions = scipy.linalg.eigh(layout.dot(recycled["factor"], smoothed), driver="evd")
+        informed = strengths > 1
+        if not informed.any():
+            del recycled["factor"]
+            return prior
+        strengths = np.maximum(strengths, 0)
+        share = 1.0 if self._objective.model.is_linear else (1 + strengths / 100) ** -0.6
+        damping = share / (1 + share * strengths)
+        inverse = directions * damping @ directions.T
+        if informed.mean() < 0.85:  # the data say less than the prior in the other directions
+            recycled["factor"], smoothed = ((directions[:, informed].T @ a.T).T for a in (recycled["factor"], smoothed))
+            inverse = np.diag(damping[informed])
+        return lambda r: prior(r) - smoothed @ (inverse @ layout.dot(smoothed, r))
+
+    def _renew(self, prior: Action, point: Point) -> Array:
+        """Return the transposed Jacobian, or if there are too many data its product with their leading directions."""
+        misfit = self._objective.misfit
+        trust = np.sqrt(misfit.curvature(point.residual, gauss_newton=True))
+        if self._is_whole:
+            return point.dense_adjoint() * trust
+        jacobian, data = point.jacobian, misfit.layout
+        sketch = by_row(trust, jacobian @ prior(jacobian.T @ by_row(trust, normal(data, 0, self._rank))))
+        sizes, directions = scipy.linalg.eigh(data.dot(sketch, sketch))
+        kept = sizes > 1e-14 * sizes[-1]
+        return jacobian.T @ by_row(trust, sketch @ (directions[:, kept] / np.sqrt(sizes[kept])))

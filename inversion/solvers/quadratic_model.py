@@ -1,0 +1,67 @@
+"""The quadratic model of a smooth objective with its preconditioner, for Newton-CG."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from inversion.core.objective import Objective, Point
+from inversion.core.penalty import Quadratic
+from inversion.linalg.cg import Descent, conjugate_gradients
+from inversion.linalg.layout import Array
+from inversion.linalg.operators import Action, Operator, Sum
+from inversion.solvers.data_space import DataSpaceCorrection
+from inversion.solvers.preconditioner import PriorPreconditioner
+
+
+class QuadraticModel:
+    """The model on the entries that are not on a bound which the gradient pushes against.
+
+    Attributes:
+        decrement: The decrease that the preconditioned gradient predicts.
+        products: The Hessian products made since the last move.
+    """
+
+    def __init__(self, objective: Objective, corrected: bool, max_iterations: int) -> None:
+        self._layout, self._max_iterations = objective.layout, max_iterations
+        self._prior = PriorPreconditioner(objective)
+        self._correction = DataSpaceCorrection(objective) if corrected else None
+        self._varies = objective.is_bounded or not all(isinstance(p, Quadratic) for p in objective.penalties)
+        self._is_set, self.products = False, 0
+
+    def move_to(self, point: Point, curvatures: list[Operator]) -> None:
+        """Centre the model on a point, given the penalties' Hessians there."""
+        self._curvatures, self.products, free = curvatures, 0, None
+        # No linearisation is good enough to explain more of the objective than this, and trying gives wild steps.
+        self._most_decrease = np.inf if point.objective.model.is_linear else 0.8 * point.value
+        if point.objective.is_bounded:
+            (lower, upper), slope = point.objective.box, point.gradient
+            free = ~(((point.x <= lower) & (slope > 0)) | ((point.x >= upper) & (slope < 0)))
+        if self._varies or not self._is_set:
+            self._prior.update(curvatures, point.misfit_hessian(gauss_newton=True), free)
+            self._is_set = True
+        self._precondition: Action = self._prior
+        if self._correction:
+            self._precondition = self._correction.correct(self._prior, point, prior_has_changed=self._varies)
+        self.decrement = abs(self._layout.dot(point.gradient, self._precondition(point.gradient))) / 2
+
+    def minimise(
+        self, misfit: Operator, gradient: Array, energy_error: float, residual: float, radius: float = np.inf
+    ) -> Descent:
+        """Run CG with this Hessian of the misfit, until either relative measure is as small as given."""
+        correction = self._correction
+        descent = conjugate_gradients(
+            Sum(self._layout, self._layout, [misfit, *self._curvatures]).apply,
+            -gradient,
+            self._layout,
+            precondition=self._precondition,
+            tolerance=residual,
+            energy_tolerance=energy_error,
+            max_iterations=min(self._max_iterations, correction.patience) if correction else self._max_iterations,
+            radius=radius,
+            most_decrease=self._most_decrease,
+            metric=self._prior.metric,
+        )
+        self.products += descent.iterations
+        if correction:
+            correction.record(descent.iterations)
+        return descent

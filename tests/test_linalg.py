@@ -1,0 +1,110 @@
+"""Distributed vectors, operators, linear solves and CG, against dense NumPy."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+import scipy.stats
+
+from inversion import InputError, SolveError
+from inversion.linalg.cg import conjugate_gradients
+from inversion.linalg.exchange import look_up
+from inversion.linalg.layout import Layout
+from inversion.linalg.operators import BlockDiagonal, Diagonal, stack
+from inversion.linalg.random import normal
+from inversion.linalg.solve import LinearSolver
+from inversion.linalg.sparse import SparseMatrix
+
+pytestmark = pytest.mark.parallel
+LAYOUT = Layout.even(MPI.COMM_WORLD, 60)
+OWN = LAYOUT.owned
+
+
+def distributed(dense):
+    return SparseMatrix.from_rows(scipy.sparse.csr_array(dense[OWN]), LAYOUT, LAYOUT)
+
+
+def laplacian(skew=0.0, shift=0.0):
+    return (2 + shift) * np.eye(60) - (1 + skew) * np.eye(60, k=1) - (1 - skew) * np.eye(60, k=-1)
+
+
+def test_random_vectors_do_not_depend_on_the_ranks():
+    whole = normal(Layout.replicated(60), 3, 200)
+    np.testing.assert_array_equal(normal(LAYOUT, 3, 200), whole[OWN])
+    assert scipy.stats.kstest(whole.ravel(), "norm").pvalue > 0.01
+    assert abs(np.corrcoef(whole.ravel(), normal(Layout.replicated(60), 4, 200).ravel())[0, 1]) < 0.03
+
+
+def test_look_up_finds_rows_on_other_ranks():
+    wanted = np.array([59, 0, 1000, 31], dtype=np.uint64)
+    rows, found = look_up(LAYOUT.comm, wanted, LAYOUT.keys, 2.0 * np.arange(60)[OWN])
+    assert rows.tolist() == [118, 0, 0, 62]
+    assert found.tolist() == [True, True, False, True]
+
+
+def test_operators_agree_with_dense_algebra():
+    rng = np.random.default_rng(0)
+    dense, x, blocks = laplacian(0.3), rng.normal(size=(60, 3)), rng.normal(size=(30, 2, 2))
+    blocks += blocks.transpose(0, 2, 1)
+    matrix, middle = distributed(dense), BlockDiagonal(LAYOUT, blocks[OWN.start // 2 : OWN.stop // 2])
+    expected = dense.T @ scipy.linalg.block_diag(*blocks) @ dense @ x
+    np.testing.assert_allclose(matrix.gram(middle) @ x[OWN], expected[OWN], atol=1e-12)
+    both = stack([matrix, Diagonal(LAYOUT, 2.0)])
+    np.testing.assert_allclose(both.T @ (both @ x[OWN]), (dense.T @ dense @ x + 4 * x)[OWN], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "method", ["auto", "multigrid", {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_gmres_restart": 60}]
+)
+@pytest.mark.parametrize("dense", [laplacian(), laplacian(0.2), 1e-18 * laplacian()], ids=["symmetric", "skew", "tiny"])
+def test_solves_and_transposed_solves(dense, method):
+    b = np.random.default_rng(1).normal(size=(60, 5))
+    solver = LinearSolver("test", method)
+    solver.update(distributed(dense))
+    for matrix, transpose in ((dense, False), (dense.T, True)):
+        expected = np.linalg.solve(matrix, b)
+        np.testing.assert_allclose(solver.solve(b[OWN], transpose=transpose), expected[OWN], atol=1e-7 * expected.max())
+
+
+def test_a_matrix_that_needs_pivoting_is_solved():
+    dense = laplacian(shift=-1.0)  # its leading 2 x 2 block is singular
+    dense[-1, -1] = 3
+    solver, b = LinearSolver("test", "auto"), np.arange(60.0)
+    solver.update(distributed(dense))
+    np.testing.assert_allclose(solver.solve_checked(b[OWN]), np.linalg.solve(dense, b)[OWN], atol=1e-8)
+
+
+def test_a_singular_matrix_fails_and_the_solver_recovers():
+    singular = laplacian()
+    singular[0, 0] = singular[-1, -1] = 1
+    solver, b = LinearSolver("test"), np.ones(60)
+    with pytest.raises(SolveError, match="singular"):
+        solver.update(distributed(singular))
+        solver.solve_checked(b[OWN])
+    solver.update(distributed(laplacian()))
+    np.testing.assert_allclose(solver.solve_checked(b[OWN]), np.linalg.solve(laplacian(), b)[OWN])
+
+
+def test_unknown_linear_solver_is_refused():
+    with pytest.raises(InputError, match="multigrid"):
+        LinearSolver("test", "magic")
+
+
+@pytest.mark.parametrize(
+    ("shift", "radius", "reason"),
+    [(0.1, np.inf, "converged"), (0.1, 3.0, "boundary"), (-1, 50.0, "negative curvature")],
+)
+def test_cg_reports_its_step(shift, radius, reason):
+    dense, b, scales = laplacian(shift=shift), np.cos(np.arange(60.0) / 5), 1 + np.arange(60.0) / 60
+    options = {"tolerance": 1e-12, "max_iterations": 200, "radius": radius, "precondition": lambda r: r / scales[OWN]}
+    descent = conjugate_gradients(distributed(dense).apply, b[OWN], LAYOUT, **options)
+    step = LAYOUT.gather(descent.step)
+    assert descent.reason == reason
+    assert descent.decrease == pytest.approx(b @ step - step @ dense @ step / 2)
+    assert descent.norm == pytest.approx(np.sqrt(step @ (scales * step)))
+    if reason == "converged":
+        np.testing.assert_allclose(step, np.linalg.solve(dense, b), atol=1e-9)
+    else:
+        assert descent.norm == pytest.approx(radius)
