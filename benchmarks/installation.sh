@@ -9,6 +9,7 @@ set -euo pipefail
 
 checkout=$(realpath "$(dirname "$0")/..")
 python=${PYTHON:-$checkout/.venv/bin/python}
+url=git+file://localhost$checkout # older versions of pip refuse a URL without a host
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
@@ -33,7 +34,7 @@ refusal() {
 }
 
 "$python" -m venv builder
-builder/bin/pip wheel --quiet --no-deps --wheel-dir dist "git+file://$checkout"
+builder/bin/pip wheel --quiet --no-deps --wheel-dir dist "$url"
 wheel=$(echo "$scratch"/dist/*.whl)
 
 for way; do
@@ -42,7 +43,7 @@ for way; do
   install=("$way/bin/pip" install --quiet --no-compile)
   case $way in
     wheel) "${install[@]}" "pde-inversion[stack] @ file://$wheel"; demo ;;
-    git) "${install[@]}" "pde-inversion[stack] @ git+file://$checkout"; demo ;;
+    git) "${install[@]}" "pde-inversion[stack] @ $url"; demo ;;
     bare) "${install[@]}" "$wheel"; refusal "needs DOLFINx" ;;
     complex) "${install[@]}" "$wheel" dolfinx-solver-complex==0.11.0.post0; refusal complex128 ;;
     *) echo "Choose from: wheel, git, bare, complex." >&2; exit 2 ;;
