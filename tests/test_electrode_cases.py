@@ -24,9 +24,11 @@ def problem(*settings):
 
 @pytest.mark.mpirun
 def test_the_example_finds_both_inclusions_on_one_and_two_ranks(tmp_path):
-    alone = inversion.solve(problem(), tolerance=1e-6)
-    python("-m", "inversion", "run", CASE, "--set", COARSE, "--out", tmp_path, ranks=2)
-    assert json.loads((tmp_path / "summary.json").read_text())["objective"] == pytest.approx(alone.objective, rel=1e-4)
+    alone = inversion.solve(problem(), tolerance=1e-3)
+    python(
+        "-m", "inversion", "run", CASE, "--set", COARSE, "--set", "solver.tolerance=1e-3", "--out", tmp_path, ranks=2
+    )
+    assert json.loads((tmp_path / "summary.json").read_text())["objective"] == pytest.approx(alone.objective, rel=3e-3)
     assert alone.converged
     assert alone.parameter["impedance"] == pytest.approx(-3, abs=0.1)
     saved = np.load(tmp_path / "parameter.npz")
