@@ -57,7 +57,7 @@ def training(currents, targets, out):
 
 def phantoms(currents, _, out):
     """Three to a level, as in the challenge. No setting was chosen on these seeds."""
-    targets = simulate(currents, range(1000, 1021))
+    targets = simulate(currents, range(2000, 2021))
     scores = [[attempt(currents, next(targets), level)[1] for level in LEVELS] for _ in range(3)]
     tabulate(out / "phantoms.md", "Scores on simulated phantoms", scores)
 

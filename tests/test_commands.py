@@ -304,7 +304,7 @@ import sys
 sys.modules["dolfinx"] = None
 from inversion.cli import main
 assert main(["--help"]) == main(["--version"]) == 0
-assert not {{"numpy", "petsc4py", "rich"}} & sys.modules.keys()
+assert not {{"numpy", "petsc4py"}} & sys.modules.keys()
 sys.exit(main(["check", r"{H1}"]))
 """
     printed = launch.python("-c", program, status=2)

@@ -77,7 +77,7 @@ def test_heat_conductivity_has_the_reference_support(solver):
 def test_a_failed_forward_solve_is_a_rejected_step(method):
     model = cases.heat(5).model
     data = Measurements(model.predict(0.02), 0.1)
-    result = solve(Problem(model, data, Gaussian(l2=1e-6, h1=1, mean=0.02), initial=1.0), method)
+    result = solve(Problem(model, data, Gaussian(l2=1e4, h1=1e3, mean=0.02), initial=0.07), method)
     assert result.summary["counts"]["failed_evaluations"] > 0
     np.testing.assert_allclose(result.point.m, 0.02, rtol=1e-3)
 

@@ -158,13 +158,17 @@ class GroupNorm(Penalty):
         return self.operator.range.zeros()
 
     def next_dual(self, x: Array, step: Array, dual: Array | None) -> Array:
-        """Linearise `dual * length = z` along the step, and project the result onto the unit balls."""
+        """Linearise `dual * length = z` along the step, and keep the result inside the unit balls.
+
+        A dual that reached its sphere at once would leave almost no curvature along it, and invite wild steps.
+        """
         z = self.groups(x)
         dz = (self.operator @ step).reshape(z.shape)
         lengths = np.maximum(self.lengths(z), 1e-150)
         previous = by_row(1 / lengths, z) if dual is None else dual.reshape(z.shape)
         new = by_row(1 / lengths, z + dz - by_row(np.einsum("gi,gi->g", z, dz) / lengths, previous))
-        return by_row(1 / np.maximum(1, np.linalg.norm(new, axis=1)), new).ravel()
+        limit = 1 - 0.3 * (1 - np.linalg.norm(previous, axis=1))
+        return by_row(limit / np.maximum(limit, np.linalg.norm(new, axis=1)), new).ravel()
 
     def shrink(self, z: Array, step: Array | float) -> Array:
         """Return the `u` that minimises `step * f(u) + |u - z|**2 / 2`, with `weight` included in `f`."""

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import fcntl
+import os
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -70,8 +72,18 @@ def _own_cache(comm: MPI.Comm) -> Iterator[None]:
                     ) from None
                 with contextlib.suppress(OSError):  # some cluster file systems have no locks
                     fcntl.flock(lock, fcntl.LOCK_EX)
-                    names = {path.name for path in folder.iterdir()}
-                    for name in names:
-                        if name.startswith("libffcx") and name.endswith(".c") and f"{name}.cached" not in names:
-                            (folder / name).unlink()
+                    holder_was_killed = os.fstat(lock.fileno()).st_size > 0
+                    _clear_unfinished(folder, older_than=0 if holder_was_killed else 120)
+                    lock.write("compiling")
+                    lock.flush()
+                    stack.callback(lock.truncate, 0)
         yield
+
+
+def _clear_unfinished(folder: Path, older_than: float) -> None:
+    """Younger files may belong to forms that another job is compiling without the lock."""
+    names = set(os.listdir(folder))  # noqa: PTH208
+    for name in names:
+        unfinished = name.startswith("libffcx") and name.endswith(".c") and f"{name}.cached" not in names
+        if unfinished and (not older_than or time.time() - (folder / name).stat().st_mtime > older_than):
+            (folder / name).unlink()

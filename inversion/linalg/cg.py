@@ -86,4 +86,5 @@ def conjugate_gradients(
             lately = decrease - decreases[max(0, iterations - 2 - iterations // 4)]
             if min(lately, rho / 2) < energy_tolerance**2 * decrease:
                 break
+    reason = "iterations" if rho < 0 else reason  # the preconditioner is not positive definite
     return Descent(step, residual, float(decrease), float(np.sqrt(max(ss, 0))), direction, iterations, reason)

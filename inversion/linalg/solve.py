@@ -162,12 +162,12 @@ class LinearSolver:
         own = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
         if definite and layout.comm.size == 1 and self._dimension < 3:
             return {"ksp_type": "preonly", **own}
-        if definite and layout.size <= _REPLICATE_UP_TO and self._dimension < 3:
-            return {"ksp_type": "preonly", "pc_type": "redundant"} | {f"redundant_{k}": v for k, v in own.items()}
-        options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if definite else "lu"}
+        options: dict[str, Any] = {"pc_type": "cholesky" if definite else "lu"}
         if PETSc.Sys.hasExternalPackage("mumps"):
             options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-        return options
+        if layout.comm.size > 1 and layout.size <= _REPLICATE_UP_TO and self._dimension < 3:
+            options = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in (own if definite else options).items()}
+        return {"ksp_type": "preonly", **options}
 
     def _create(self, matrix: SparseMatrix, options: dict[str, Any]) -> None:
         """Make a KSP under a prefix of its own, so that two solvers of one name do not share defaults."""

@@ -69,7 +69,8 @@ class DataSpaceCorrection:
             del recycled["factor"]
             return prior
         strengths = np.maximum(strengths, 0)
-        share = 1.0 if self._objective.model.is_linear else (1 + strengths / 100) ** -0.6
+        # Beyond 1e8 the subtraction below would leave only rounding error.
+        share = 1 / (1 + strengths / 1e8) if self._objective.model.is_linear else (1 + strengths / 100) ** -0.6
         damping = share / (1 + share * strengths)
         inverse = directions * damping @ directions.T
         if informed.mean() < 0.85:  # the data say less than the prior in the other directions

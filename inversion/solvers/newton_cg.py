@@ -69,7 +69,7 @@ class NewtonCG(Solver):
         while True:
             products = model.products
             model.move_to(point, [p.hessian(point.x, dual) for p, dual in zip(penalties, duals, strict=True)])
-            scale = max(point.value, 1e-12 * first, 1e-300)
+            scale = max(point.value, 1e-8 * first, 1e-300)
             optimality = min(model.decrement, np.inf if objective.is_bounded else remaining) / scale
             kept = {
                 f"dual{i}": Distributed(penalties[i].operator.range, d) for i, d in enumerate(duals) if d is not None
@@ -91,7 +91,8 @@ class NewtonCG(Solver):
                 radius = np.sqrt(2 * scale)
             enough = np.sqrt(self.tolerance * scale / model.decrement) / 2
             descent = model.minimise(misfit, point.gradient, forcing, enough, radius)
-            remaining = descent.decrease if descent.reason == "converged" else np.inf
+            # The preconditioned gradient can overstate what is left by orders of magnitude; a finished CG does not.
+            remaining = descent.decrease if descent.reason == "converged" and optimality < 1e-4 else np.inf
             step = _search(point, model, descent, reach)
             if step is None:
                 verdict = self.verdict(remaining / scale)

@@ -42,7 +42,10 @@ class QuadraticModel:
         self._precondition: Action = self._prior
         if self._correction:
             self._precondition = self._correction.correct(self._prior, point, prior_has_changed=self._varies)
-        self.decrement = abs(self._layout.dot(point.gradient, self._precondition(point.gradient))) / 2
+        self.decrement = self._layout.dot(point.gradient, self._precondition(point.gradient)) / 2
+        if self.decrement < 0:  # rounding error has spoilt the correction
+            self._precondition = self._prior
+            self.decrement = abs(self._layout.dot(point.gradient, self._prior(point.gradient))) / 2
 
     def minimise(
         self, misfit: Operator, gradient: Array, energy_error: float, residual: float, radius: float = np.inf

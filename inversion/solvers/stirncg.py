@@ -80,7 +80,7 @@ class STIRNCG(Solver):
                     diagonal = _diagonal(split, point, curvatures)
                 precondition = model.jacobi_preconditioner(diagonal)
             decrement = np.sqrt(
-                abs(layout.dot(model.gradient, precondition(model.gradient))) / max(value, 1e-12 * first, 1e-300)
+                abs(layout.dot(model.gradient, precondition(model.gradient))) / max(value, 1e-8 * first, 1e-300)
             )
             shown, optimality = (point, decrement) if diagonal is None else self._with_zeros(model, point, diagonal)
             state = State(
@@ -162,7 +162,8 @@ class _ScaledModel:
             -self.gradient,
             self.layout,
             precondition=precondition,
-            tolerance=forcing,
+            tolerance=1e-3 * forcing,
+            energy_tolerance=forcing,
             max_iterations=max_iterations,
         )
         self.is_convex = descent.reason != "negative curvature"

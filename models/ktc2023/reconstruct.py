@@ -24,8 +24,9 @@ import inversion
 
 PRIOR = inversion.TotalVariation(weight=6, smoothing=0.01) + inversion.Gaussian(l2=30, h1=0.8)
 STAGES = [  # the noise in volts, and the solver
-    (4e-3, Marquardt(max_iterations=6, damping=15)),
-    (1e-3, Marquardt(max_iterations=5, damping=2)),
+    (2e-2, Marquardt(max_iterations=5, damping=15)),
+    (4e-3, Marquardt(max_iterations=7, damping=5)),
+    (1e-3, Marquardt(max_iterations=7, damping=2)),
     (3e-4, Marquardt(max_iterations=8, damping=2)),
 ]
 THRESHOLD = 0.43
@@ -66,7 +67,10 @@ def reconstruct(currents, reference, voltages, prior=PRIOR):
         data = instrument.difference(voltages[kept], found["gain"] * resistance(found["parameter"]), noise)
         problem = inversion.Problem(model, data, priors, initial=found)
         with warnings.catch_warnings(action="ignore", category=inversion.NotConvergedWarning):
-            found = inversion.solve(problem, solver).parameter
+            result = inversion.solve(problem, solver)
+        if noise <= 1e-3 and result.misfit > data.values.size:
+            break  # the model is not this accurate here, as with an object at the wall: keep the last stage's image
+        found = result.parameter
 
     share = filling(tank.image(found["parameter"]), np.abs(tank.PIXELS), np.tanh)
     return (objects(share < -THRESHOLD) + 2 * objects(share > THRESHOLD)).astype(np.uint8)
