@@ -58,5 +58,5 @@ class Prior(ABC):
 class PriorSum(tuple[Prior, ...]):
     """Several priors on one field."""
 
-    def __add__(self, other: Any) -> PriorSum:  # type: ignore[override]
+    def __add__(self, other: Any) -> PriorSum:
         return PriorSum([*self, *([other] if isinstance(other, Prior) else other)])

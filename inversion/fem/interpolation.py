@@ -91,7 +91,7 @@ def transfer(source: MeshField, target: MeshField) -> Operator:
     low, high = bounding_box(source.mesh)
     matrix, found = interpolation(source, points)
     reach = np.max(high - low) / layout.size ** (1 / source.dimension) / 4
-    patches = []
+    patches: list[Any] = []
     while layout.any(~found):  # two meshes approximate a curved boundary differently
         if len(patches) == 3:
             raise InputError("The two meshes do not cover the same domain, so a field cannot move between them.")

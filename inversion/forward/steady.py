@@ -209,8 +209,8 @@ class SteadyEvaluation(Evaluation):
 
             def finish(z: Array) -> Array:
                 parts = self._split(z)
-                loads, direct = second.apply(dm, increments) if second else ([0.0] * len(parts), 0.0)
-                loads = [self._b.T @ part + load for part, load in zip(parts, loads, strict=True)]
+                bends, direct = second.apply(dm, increments) if second else ([0.0] * len(parts), 0.0)
+                loads = [self._b.T @ part + bend for part, bend in zip(parts, bends, strict=True)]
                 return self._backward(self._solve(loads, transpose=True, tolerance=tolerance), parts) + direct
 
             return change, finish

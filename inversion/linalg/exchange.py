@@ -32,7 +32,7 @@ class Route:
     def _exchange(self, rows: Array, sent: Array, received: Array) -> Array:
         width = int(np.prod(rows.shape[1:]))
         arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
-        self._comm.Alltoallv((np.ascontiguousarray(rows), sent * width), (arrived, received * width))
+        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
         return arrived
 
 

@@ -75,7 +75,8 @@ class Identity(Operator):
     def apply(self, x: Array) -> Array:
         return x
 
-    transpose = apply
+    def transpose(self, y: Array) -> Array:
+        return self.apply(y)
 
     def gram(self, middle: Operator) -> Operator:
         return middle
@@ -91,7 +92,8 @@ class Diagonal(Operator):
     def apply(self, x: Array) -> Array:
         return by_row(self.entries, x)
 
-    transpose = apply
+    def transpose(self, y: Array) -> Array:
+        return self.apply(y)
 
 
 class BlockDiagonal(Operator):
@@ -105,7 +107,8 @@ class BlockDiagonal(Operator):
         grouped = x.reshape(*self.blocks.shape[:2], *x.shape[1:])
         return np.einsum("gij,gj...->gi...", self.blocks, grouped).reshape(x.shape)
 
-    transpose = apply
+    def transpose(self, y: Array) -> Array:
+        return self.apply(y)
 
 
 class Product(Operator):

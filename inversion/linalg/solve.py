@@ -43,6 +43,8 @@ class LinearSolver:
         self._name, self._method, self._dimension, self._counted = name, method, dimension, counted
         self._options: dict[str, Any] | None = None
         self._needs_pivoting = False
+        self.matrix: SparseMatrix
+        self._vectors: tuple[PETSc.Vec, PETSc.Vec]
 
     @property
     def is_direct(self) -> bool:
@@ -157,7 +159,7 @@ class LinearSolver:
                 "ksp_max_it": 1000,
                 "pc_type": "gamg",
                 "pc_gamg_reuse_interpolation": False,
-                "mg_levels_ksp_max_it": 1,
+                "pc_gamg_threshold": 0.01,
             }
         own = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
         if definite and layout.comm.size == 1 and self._dimension < 3:
@@ -166,7 +168,9 @@ class LinearSolver:
         if PETSc.Sys.hasExternalPackage("mumps"):
             options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
         if layout.comm.size > 1 and layout.size <= _REPLICATE_UP_TO and self._dimension < 3:
-            options = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in (own if definite else options).items()}
+            options = {"pc_type": "redundant"} | {
+                f"redundant_{k}": v for k, v in (own if definite else options).items()
+            }
         return {"ksp_type": "preonly", **options}
 
     def _create(self, matrix: SparseMatrix, options: dict[str, Any]) -> None:

@@ -59,7 +59,8 @@ class Gaussian(Prior):
                 terms = [(f, AtQuadrature(field, of, degree)) for f, of in ((l2, lambda m: m), (h1, ufl.grad)) if f]
                 return stack([Diagonal(q.range, np.sqrt(f * q.weights).repeat(q.group)) @ q for f, q in terms])
         else:
-            precision, roots = Diagonal(field.layout, l2 * field.mass), []
+            precision = Diagonal(field.layout, l2 * field.mass)
+            roots: list[Operator] = []
             if l2:
                 roots.append(Diagonal(field.layout, np.sqrt(l2 * field.mass)))
             if h1:

@@ -224,8 +224,8 @@ def _diagonal(split: Split, point: Point, curvatures: list[Operator]) -> Array:
     """Estimate the diagonal of the Gauss-Newton Hessian from a few random probes."""
     objective = point.objective
     squares = np.mean((point.jacobian.T @ normal(objective.misfit.layout, 0, 12)) ** 2, axis=1)
-    probes = np.sign(normal(objective.layout, 1, 4)) if curvatures else None
     for curvature in curvatures:
+        probes = np.sign(normal(objective.layout, 1, 4))
         squares = squares + np.sqrt(np.mean((curvature @ probes) ** 2, axis=1))
     diagonal = (split.merge.T @ np.sqrt(squares)) ** 2
     return np.maximum(diagonal, 1e-14 * split.layout.max(diagonal) + 1e-300)

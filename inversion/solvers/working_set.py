@@ -197,7 +197,7 @@ class _NewtonModel:
 
 
 def _shorten(
-    point: Point, x: Array, decrease: float, ceiling: float, merit: Callable[[Point], float]
+    point: Point, x: Array, decrease: float, ceiling: float, merit: Callable[..., Any]
 ) -> tuple[Point | None, float]:
     """Return the first acceptable point on the way back from `x`, and the share of the step that it keeps."""
     length = 1.0

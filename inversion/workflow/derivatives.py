@@ -12,6 +12,7 @@ from inversion.core.objective import Point
 from inversion.errors import SolveError
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Sum
+from inversion.linalg.operators import Operator
 from inversion.linalg.random import uniform
 from inversion.problem import Problem
 
@@ -88,6 +89,7 @@ def _taylor_orders(point: Point, direction: Array) -> tuple[float, float]:
     def misfit(z: Array) -> float:
         return trial.misfit if (trial := objective.attempt(z)) else np.nan
 
+    terms: list[tuple[Callable[[Array], float], float, Array, Operator]]
     terms = [(misfit, point.misfit, point.misfit_gradient, point.misfit_hessian())]
     terms += [(p.value, p.value(x), p.gradient(x), p.hessian(x)) for p in objective.penalties if p.is_smooth]
     orders = []
