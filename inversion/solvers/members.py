@@ -83,6 +83,27 @@ class Members:
             corner = reduced.T @ reduced + vectors * np.abs(values) @ vectors.T
         self.hessian = np.block([[self.hessian, border], [border.T, corner]])
 
+    def leave(self) -> None:
+        """Leave the set for the next solve, which may be on a finer wavelet grid."""
+        mine, local = self._own(self.numbers)
+        keys = np.empty(len(self), dtype=np.uint64)
+        keys[self._layout.gather(np.flatnonzero(mine))] = self._layout.gather(self._layout.keys[local])
+        self._objective.recycled["members"] = keys, self.heights, self.hessian
+
+    def inherit(self) -> None:
+        """Take over those members of an earlier solve that are unknowns of this one."""
+        if "members" in self._objective.recycled:
+            keys, self.heights, self.hessian = self._objective.recycled["members"]
+            local = np.flatnonzero(np.isin(self._layout.keys, keys))
+            known = dict(
+                zip(
+                    *(self._layout.gather(a).tolist() for a in (self._layout.keys[local], self._layout.start + local)),
+                    strict=True,
+                )
+            )
+            self.numbers = np.array([known.get(key, -1) for key in keys.tolist()], dtype=int)
+            self.keep(self.numbers >= 0)
+
     def learn(self, step: Array, image: Array) -> None:
         """Make the model agree with a true product, by the BFGS update with Powell's damping."""
         modelled = self.hessian @ step

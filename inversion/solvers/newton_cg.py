@@ -68,8 +68,10 @@ class NewtonCG(Solver):
         gained, remaining, reach, expected_residual = np.inf, np.inf, np.inf, None
         while True:
             products = model.products
-            model.move_to(point, [p.hessian(point.x, dual) for p, dual in zip(penalties, duals, strict=True)])
             scale = max(point.value, 1e-8 * first, 1e-300)
+            digits_left = np.log10(1 + min(gained / scale, 1) / max(self.tolerance, 1e-16))
+            curvatures = [p.hessian(point.x, dual) for p, dual in zip(penalties, duals, strict=True)]
+            model.move_to(point, curvatures, steps_left=digits_left / (1 if any(d is not None for d in duals) else 2.5))
             optimality = min(model.decrement, np.inf if objective.is_bounded else remaining) / scale
             kept = {
                 f"dual{i}": Distributed(penalties[i].operator.range, d) for i, d in enumerate(duals) if d is not None
@@ -100,6 +102,8 @@ class NewtonCG(Solver):
                 yield replace(state, optimality=min(optimality, remaining / scale), **verdict)
                 return
 
+            if step.length == 1 and np.isfinite(gained):  # the step has taken most of that
+                remaining *= min(1, max(10 * forcing**2, 10 * (1 - step.ratio) ** 2, descent.decrease / gained))
             if step.length < 1 or step.ratio < 0.1:
                 radius = min(step.length, 0.5) * descent.norm
             elif step.ratio > 0.5:

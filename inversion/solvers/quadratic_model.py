@@ -28,8 +28,8 @@ class QuadraticModel:
         self._varies = objective.is_bounded or not all(isinstance(p, Quadratic) for p in objective.penalties)
         self._is_set, self.products = False, 0
 
-    def move_to(self, point: Point, curvatures: list[Operator]) -> None:
-        """Centre the model on a point, given the penalties' Hessians there."""
+    def move_to(self, point: Point, curvatures: list[Operator], steps_left: float) -> None:
+        """Centre the model on a point, given the penalties' Hessians there and a guess of the steps to come."""
         self._curvatures, self.products, free = curvatures, 0, None
         # No linearisation is good enough to explain more of the objective than this, and trying gives wild steps.
         self._most_decrease = np.inf if point.objective.model.is_linear else 0.8 * point.value
@@ -41,7 +41,9 @@ class QuadraticModel:
             self._is_set = True
         self._precondition: Action = self._prior
         if self._correction:
-            self._precondition = self._correction.correct(self._prior, point, prior_has_changed=self._varies)
+            self._precondition = self._correction.correct(
+                self._prior, point, steps_left, prior_has_changed=self._varies
+            )
         self.decrement = self._layout.dot(point.gradient, self._precondition(point.gradient)) / 2
         if self.decrement < 0:  # rounding error has spoilt the correction
             self._precondition = self._prior

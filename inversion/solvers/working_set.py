@@ -66,7 +66,9 @@ class WorkingSet(Solver):
         assert weights is not None
         model = _NewtonModel(objective, weights, self.tolerance)
         point = objective.at(model.thinned(np.clip(x, *objective.box)))
-        radius, boost = memory.get("radius", np.inf), memory.get("boost", np.inf)
+        if not model.is_exact and layout.sum(point.x != 0) > 10:
+            model.members.inherit()
+        radius, boost = memory.get("radius", np.inf), memory.get("boost", 1.0 if len(model.members) else np.inf)
         full = bool(memory.get("full", self.hessian == "full"))
         recent, idle, expected_residual = [model.terms(point)], 0, None
         while True:
@@ -89,6 +91,8 @@ class WorkingSet(Solver):
             boost = 1.0 if model.is_exact else max(1.0, min(0.4 * boost, 0.03 * optimality, 2 * imbalance))
             misfit = point.misfit_hessian(gauss_newton=not full, tolerance=1e-4, residual=expected_residual)
             x, decrease = model.minimise(point, misfit, boost, radius, forcing=min(0.2, optimality**0.5))
+            if not model.is_exact:
+                model.members.leave()
             change = None if objective.model.is_linear else point.jacobian @ (x - point.x)
             size, merits = model.height(x - point.x), np.array(recent) @ (1, boost)
             idle = idle + 1 if decrease <= 1e-15 * point.value and size < radius / 2 and boost == 1 else 0

@@ -14,10 +14,11 @@ from inversion.fem.interpolation import transfer
 from inversion.linalg.exchange import look_up
 from inversion.linalg.layout import Array, by_row
 from inversion.linalg.operators import Identity, Map, Operator, Sum
+from inversion.solvers.data_space import factor_for
 
 
 def carry(source: Objective, x: Array, target: Objective) -> Array:
-    """Return the unknowns of `target` that stand for the same fields as `x`, and pass on a recycled Jacobian."""
+    """Return the unknowns of `target` that stand for the same fields as `x`, and pass on what can be recycled."""
     old, new = source.unknowns, target.unknowns
     if [part.name for part in old.parts] != [part.name for part in new.parts]:
         raise InputError("The two problems have different fields, so one cannot start from the other.")
@@ -27,9 +28,10 @@ def carry(source: Objective, x: Array, target: Objective) -> Array:
         return new.represent(np.concatenate([_between_fields(a, b) @ values[a.name] for a, b in pairs]))
     terms = [b.select.T @ (_between_bases(a, b) if a.basis else _between_fields(a, b)) @ a.select for a, b in pairs]
     move = Sum(old.layout, new.layout, terms)
-    factor = source.recycled.get("factor")
-    if factor is not None and factor.shape[1] * new.layout.size < 1.5e8:
+    if (factor := factor_for(source, x, new.layout.size)) is not None:
         target.recycled["factor"] = by_row(new.mass, move @ by_row(1 / old.mass, factor))
+    if "members" in source.recycled and all(a.basis for a, _ in pairs):
+        target.recycled["members"] = source.recycled["members"]
     return move @ x
 
 
