@@ -209,6 +209,27 @@ def test_source_identification_is_a_linear_model():
     assert result.summary["duality_gap"] < 1e-8
 
 
+def test_conditions_on_a_twin_of_the_space_are_refused_and_a_single_one_needs_no_list():
+    V, Q = spaces()
+    options = {"state": V, "parameter": Q, "observe": Points(SENSORS[:, :2])}
+    with pytest.raises(InputError, match="another function space than the state"):  # assembly would ignore them
+        SteadyPDE(diffusion, bcs=ends(dolfinx.fem.functionspace(V.mesh, ("Lagrange", 1))), **options)
+    with pytest.raises(InputError, match="dirichletbc"):
+        SteadyPDE(diffusion, bcs={"left": 0}, **options)
+    assert SteadyPDE(diffusion, bcs=ends(V)[0], **options).predict(lambda x: 2) == pytest.approx(1 + SENSORS[:, 0])
+
+
+@pytest.mark.parametrize(
+    "residual",
+    [lambda u, v, m: diffusion(u, m, v), lambda u, m, v: diffusion(u, m, v) - m * dx, lambda u, v: u * v * dx],
+    ids=["swapped", "term without v", "no parameter"],
+)
+def test_a_mistaken_residual_is_refused_on_every_rank(residual):
+    V, _ = spaces()
+    with pytest.raises(InputError, match=r"residual\(u, m, v\)"):
+        SteadyPDE(residual, state=V, parameter=V, observe=Points(SENSORS[:, :2]))
+
+
 def test_bad_models_are_refused_with_the_cause():
     V, Q = spaces()
     options = {"state": V, "parameter": Q, "bcs": ends(V), "observe": Points(SENSORS[:, :2])}

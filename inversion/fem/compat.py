@@ -21,6 +21,11 @@ def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Array:
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
 
 
+def acts_on(bc: dolfinx.fem.DirichletBC, space: dolfinx.fem.FunctionSpace) -> bool:
+    """Say whether a condition was made for this space or one of its subspaces. Assembly ignores any other."""
+    return space._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space))
+
+
 def ghosting_partitioner() -> Any:
     """Return the partitioner that gives each rank the neighbours of its cells as ghosts."""
     mode = dolfinx.mesh.GhostMode.shared_facet

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import dolfinx
@@ -9,24 +10,28 @@ import numpy as np
 import ufl
 
 from inversion.core.parameter import Scalar
-from inversion.errors import InputError
+from inversion.errors import InputError, SolveError
 from inversion.fem.assembly import MatrixAssembler
 from inversion.fem.compile import differentiate
 from inversion.fem.field import as_mesh_field, as_parameter
 from inversion.linalg.layout import Array, Layout
 from inversion.linalg.operators import Map, Operator, Sum
+from inversion.parallel import together
 
 
 class Coefficients:
     """One DOLFINx function for each field. A scalar is a cell-wise constant function with a single value.
+
+    Args:
+        admissible: The user's test of the parameter's values, if any.
 
     Attributes:
         symbol: What the user's residual gets as `m`: a function, or a dictionary of them.
         lifts: For each function, the operator from `m` to its entries.
     """
 
-    def __init__(self, spaces: Any, mesh: dolfinx.mesh.Mesh) -> None:
-        self.parameter = as_parameter(spaces, mesh.comm)
+    def __init__(self, spaces: Any, mesh: dolfinx.mesh.Mesh, admissible: Callable[[Any], Any] | None = None) -> None:
+        self.parameter, self._admissible = as_parameter(spaces, mesh.comm), admissible
         self.functions: list[dolfinx.fem.Function] = []
         self.lifts: list[Operator] = []
         for name, field in self.parameter.fields.items():
@@ -40,6 +45,13 @@ class Coefficients:
             self.lifts.append(lift)
         by_name = dict(zip(self.parameter.fields, self.functions, strict=True))
         self.symbol = by_name if self.parameter.named else self.functions[0]
+
+    def require_admissible(self, m: Array) -> None:
+        """Raise `SolveError` on every rank if any has values that the model does not admit."""
+        if self._admissible:
+            with together(self.parameter.layout.comm):
+                if not np.all(self._admissible(self.parameter.split(m) if self.parameter.named else m)):
+                    raise SolveError("The parameter has values that the model does not admit.")
 
     def assign(self, m: Array) -> None:
         """Make the forms see `m`."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,10 +11,26 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
+from inversion.errors import InputError
+from inversion.fem.compat import acts_on
 from inversion.fem.field import MeshField
 from inversion.linalg.layout import Array, by_row
 from inversion.linalg.operators import Diagonal, Operator
 from inversion.linalg.sparse import SparseMatrix, as_sparse
+
+
+def checked_bcs(bcs: Any, space: dolfinx.fem.FunctionSpace) -> list[dolfinx.fem.DirichletBC]:
+    """Return a user's Dirichlet conditions as a list, or say what is wrong with them."""
+    conditions = [] if bcs is None else list(bcs) if isinstance(bcs, Sequence) else [bcs]
+    for bc in conditions:
+        if not isinstance(bc, dolfinx.fem.DirichletBC):
+            raise InputError(f"bcs must be a list of dolfinx.fem.dirichletbc(...), but it has a {type(bc).__name__}.")
+        if not acts_on(bc, space):
+            raise InputError(
+                "A Dirichlet condition is on another function space than the state. "
+                "Make it with the very space that is given as `state`, or with a subspace of it."
+            )
+    return conditions
 
 
 class Constraints:

@@ -2,22 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
 from petsc4py import PETSc
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.compute_form_data import preprocess_form
 
 from inversion.errors import InputError, SolveError
 from inversion.fem.assembly import MatrixAssembler, VectorAssembler
-from inversion.fem.compile import differentiate
+from inversion.fem.compile import differentiate, fix_quadrature
 from inversion.fem.field import as_mesh_field
 from inversion.forward.constraints import Constraints
+from inversion.linalg.counters import compiling
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import by_column
 from inversion.linalg.solve import LinearSolver, Method, reason_name
+from inversion.parallel import together
+
+
+def checked_residual(residual: Callable[..., ufl.Form], **symbols: Any) -> ufl.Form:
+    """Call a user's residual with `symbols` in their order. Return it with fixed quadrature, or say what is wrong."""
+    signature = f"residual({', '.join(symbols)})"
+    try:
+        if isinstance(residual, ufl.Form):  # callable too, but its symbols are not ours
+            raise TypeError
+        inspect.signature(residual).bind(*symbols.values())
+    except TypeError:
+        raise InputError(f"The residual must be a function {signature} that returns a UFL form.") from None
+    with together(symbols["u"].function_space.mesh.comm):
+        form = residual(*symbols.values())
+        if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
+            raise InputError(
+                "The residual must return a UFL form: integrals, such as (...) * ufl.dx, that are linear in v."
+            )
+        try:
+            with compiling():
+                check_form_arity(preprocess_form(form, complex_mode=False), form.arguments())
+        except ArityMismatch:  # no Exception, so in the compiler it would leave the other ranks waiting
+            raise InputError(
+                f"Every term of the residual must be linear in the test function v. Its arguments are {signature}."
+            ) from None
+    return fix_quadrature(form)
 
 
 class Equation:

@@ -36,6 +36,15 @@ class Observation(ABC):
         """Return the map on the state's space."""
 
 
+def source_operator(sources: Observation | None, strengths: Any, field: MeshField) -> Operator | None:
+    """Return the operator whose transpose turns strengths into a load, or None if there are no sources."""
+    if (sources is None) != (strengths is None):
+        raise InputError("Give sources and strengths together: one strength for each source.")
+    if not isinstance(sources, Observation | None):
+        raise InputError("sources must be inversion.Points or inversion.Functionals.")
+    return None if sources is None else sources.operator(field)
+
+
 class Points(Observation):
     """The state's values at points, in their order.
 
@@ -58,7 +67,8 @@ class Points(Observation):
         dimension = mesh.geometry.dim
         if points.shape[1] < dimension or np.any(points[:, dimension:]):
             raise InputError(
-                f"{self._where(0)}: the points have {points.shape[1]} coordinates, but the mesh has {dimension}."
+                f"{self._where(0)}: the points have {points.shape[1]} coordinates, but the mesh has {dimension}. "
+                "Give a row for each point, with a column for each axis."
             )
         shares = Layout.even(mesh.comm, len(points))
         matrix, found = interpolation(field, points[shares.owned, :dimension], self._component)

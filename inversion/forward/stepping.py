@@ -16,13 +16,11 @@ from inversion.fem.assembly import MatrixAssembler
 from inversion.fem.compile import differentiate
 from inversion.fem.field import as_mesh_field
 from inversion.forward.coefficients import Coefficients, FirstDerivative, SecondDerivative
-from inversion.forward.equation import Equation
-from inversion.forward.steady import checked_residual
+from inversion.forward.equation import Equation, checked_residual
 from inversion.forward.timeline import Timeline
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Operator, Sum
 from inversion.linalg.solve import LinearSolver, Method
-from inversion.parallel import together
 
 T = TypeVar("T")
 
@@ -66,8 +64,7 @@ class Step:
         self._u, self._old, self._p = u, old, p = [dolfinx.fem.Function(space) for _ in range(3)]
         self._t, self._dt = (dolfinx.fem.Constant(space.mesh, 0.0) for _ in range(2))
         self._shown: object = None
-        with together(space.mesh.comm):
-            form = checked_residual(residual(u, old, m.symbol, ufl.TestFunction(space), self._t, self._dt))
+        form = checked_residual(residual, u=u, u_old=old, m=m.symbol, v=ufl.TestFunction(space), t=self._t, dt=self._dt)
         by_old = differentiate(form, old)
         if by_old.empty():
             raise InputError("The residual does not depend on the old state u_old. For a steady PDE use SteadyPDE.")

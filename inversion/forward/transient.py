@@ -26,7 +26,8 @@ from inversion.errors import InputError, SolveError
 from inversion.fem.field import as_mesh_field
 from inversion.fem.interpolation import transfer
 from inversion.forward.coefficients import Coefficients
-from inversion.forward.observations import Observation, Region
+from inversion.forward.constraints import checked_bcs
+from inversion.forward.observations import Observation, Region, source_operator
 from inversion.forward.stepping import Step, Trajectory
 from inversion.forward.timeline import Timeline
 from inversion.linalg.layout import Array, Layout
@@ -99,10 +100,10 @@ class TransientPDE(Model):
             raise InputError("kept_steps and kept_factorisations must be whole numbers from 1 up.")
         if not isinstance(observe, Observation) or (isinstance(observe, Region) and rows > 1):
             raise InputError("observe must be Points or Functionals, or a Region with one time in observe_at.")
-        m = Coefficients(parameter, state.mesh)
-        self.parameter, self._admissible = m.parameter, admissible
+        self._m = m = Coefficients(parameter, state.mesh, admissible)
+        self.parameter = m.parameter
         self._set_initial(initial, m)
-        first_bcs = bcs(self.times[1]) if callable(bcs) else bcs
+        first_bcs = self._bcs_at(bcs, self.times[1])
         self._step = Step(residual, state, m, timeline, first_bcs, linear_solver, kept_steps, kept_factorisations)
         if not (self._step.uses_parameter or isinstance(initial, str)):
             raise InputError('The residual does not depend on m. If m is the initial state, say initial="parameter".')
@@ -113,10 +114,7 @@ class TransientPDE(Model):
         self.sensors = None if observe.sensors is None else np.tile(observe.sensors, (rows, 1))
 
     def evaluate(self, m: Array) -> TransientEvaluation:
-        if self._admissible:
-            with together(self._field.mesh.comm):
-                if not np.all(self._admissible(self.parameter.split(m) if self.parameter.named else m)):
-                    raise SolveError("The parameter has values that the model does not admit.")
+        self._m.require_admissible(m)
         return TransientEvaluation(self, m)
 
     def states(self, parameter: Any) -> list[dolfinx.fem.Function]:
@@ -140,21 +138,21 @@ class TransientPDE(Model):
             space, lift = m.functions[names.index(initial)].function_space, m.lifts[names.index(initial)]
             self._unknown = lift if space == field.space else transfer(as_mesh_field(space), field) @ lift
 
+    def _bcs_at(self, bcs: Any, t: float) -> list[dolfinx.fem.DirichletBC]:
+        return checked_bcs(bcs(t) if callable(bcs) else bcs, self._field.space)
+
     def _set_boundary_values(self, bcs: Any) -> None:
         constraints, rows = self._step.equation.constraints, []
         for t in self.times[1:] if callable(bcs) else self.times[1:2]:
-            conditions = bcs(t) if callable(bcs) else bcs
+            conditions = self._bcs_at(bcs, t)
             if not constraints.fixes_the_same(conditions):
                 raise InputError(f"The bcs at time {t:.10g} fix another boundary. Only their values may change.")
             rows.append(constraints.lift(conditions)[constraints.fixed])
         self._boundary_values = rows
 
     def _set_sources(self, sources: Observation | None, strengths: Any) -> None:
-        if (sources is None) != (strengths is None):
-            raise InputError("Give sources and strengths together: one strength for each source.")
         self._load: Callable[[int], Array | float] = lambda n: 0.0
-        if sources is not None:
-            emit = sources.operator(self._field)
+        if emit := source_operator(sources, strengths, self._field):
             with together(self._field.mesh.comm):
                 rows = [np.ravel(strengths(t) if callable(strengths) else strengths) * 1.0 for t in self.times[1:]]
                 for count in {len(row) for row in rows} - {emit.range.size}:

@@ -1,0 +1,172 @@
+"""A steady PDE's states at one parameter, and the derivatives of its data there.
+
+With `A`, `C` the residual's derivatives by state and parameter, `B`, `D` those of the observations, and `W`
+the second derivatives of the Lagrangian `residual(u, m, p) + y @ observations(u, m)`:
+
+    adjoint                A.T p  = -B.T y                           J.T y = C.T p + D.T y
+    incremental forward    A du   = -C dm                            J dm  = B du + D dm
+    incremental adjoint    A.T dp = -B.T z - Wuu du - Wum dm         H dm  = C.T dp + D.T z + Wum.T du + Wmm dm
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from inversion.core.model import Evaluation, Sweep
+from inversion.errors import SolveError
+from inversion.forward.steady_forms import SteadyForms
+from inversion.linalg.layout import Array
+from inversion.linalg.operators import Action, Operator, Sum
+
+
+class SteadyEvaluation(Evaluation):
+    """The states at one parameter.
+
+    All evaluations of a model share its matrices. One that finds them overwritten assembles them again.
+    """
+
+    def __init__(self, forms: SteadyForms, m: Array) -> None:
+        self._forms, self._m, equation = forms, m.copy(), forms.equation
+        forms.m.assign(m)
+        if equation.is_linear:
+            self._factorise(assigned=True)
+            self.states = equation.solve_linear(forms.lifts, forms.loads)
+        else:
+            self.states = self._solve_nonlinear()[:, None]
+        self._b = forms.functionals.state_derivative() if forms.functionals else forms.observe
+        self.prediction = (self._b @ self.states).ravel(order="F")
+        self._last_adjoint: tuple[Array, list[Array]] = np.zeros((0, 0, 0)), []
+
+    def jacobian(self, dm: Array) -> Array:
+        return self._forward(dm)[0]
+
+    def adjoint(self, y: Array) -> Array:
+        return self._backward(self._adjoints(y), self._split(y))
+
+    def dense_adjoint(self) -> Array:
+        """One adjoint solve for each sensor serves all experiments."""
+        sensors, forms = self._forms.sensor_layout.size, self._forms
+        rows = np.empty((len(self._m), sensors, forms.count), order="F")
+        for first in range(0, sensors, 32):
+            units = np.eye(sensors, min(32, sensors - first), -first)
+            (adjoints,) = self._solve([self._b.T @ units], transpose=True)
+            for e, (c, d) in enumerate(self._first_derivatives()):
+                rows[:, first : first + 32, e] = c.T @ adjoints + d.T @ units
+        return rows.reshape(len(self._m), sensors * forms.count, order="F")
+
+    def sweep(self, y: Array | None, tolerance: float | None = None) -> Sweep:
+        second = (
+            None if y is None else _SecondOrder(self._forms, self._m, self.states, self._adjoints(y), self._split(y))
+        )
+
+        def begin(dm: Array) -> tuple[Array, Action]:
+            change, increments = self._forward(dm, tolerance)
+
+            def finish(z: Array) -> Array:
+                parts = self._split(z)
+                bends, direct = second.apply(dm, increments) if second else ([0.0] * len(parts), 0.0)
+                loads = [self._b.T @ part + bend for part, bend in zip(parts, bends, strict=True)]
+                return self._backward(self._solve(loads, transpose=True, tolerance=tolerance), parts) + direct
+
+            return change, finish
+
+        return begin
+
+    def _adjoints(self, y: Array) -> list[Array]:
+        """Return the adjoint states. The gradient and the Hessian ask for the same ones, so the last are kept."""
+        if self._forms.data_layout.any(not np.array_equal(self._last_adjoint[0], y)):
+            self._last_adjoint = y.copy(), self._solve([self._b.T @ part for part in self._split(y)], transpose=True)
+        return self._last_adjoint[1]
+
+    def _forward(self, dm: Array, tolerance: float | None = None) -> tuple[Array, list[Array]]:
+        derivatives = self._first_derivatives()
+        increments = self._solve([c @ dm for c, _ in derivatives], tolerance=tolerance)
+        changes = [self._b @ du + d @ dm for du, (_, d) in zip(increments, derivatives, strict=True)]
+        return np.concatenate(changes), increments
+
+    def _backward(self, adjoints: list[Array], parts: list[Array]) -> Array:
+        terms = zip(self._first_derivatives(), adjoints, parts, strict=True)
+        return np.sum([c.T @ p + d.T @ part for (c, d), p, part in terms], axis=0)
+
+    def _split(self, y: Array) -> list[Array]:
+        return np.split(y, self._forms.count)
+
+    def _solve(self, loads: list[Array], **options: Any) -> list[Array]:
+        """Solve for minus the load of every experiment, in one block."""
+        self._factorise()
+        if len(loads) == 1:
+            return [self._forms.equation.solve_linearised(-loads[0], **options)]
+        solutions = self._forms.equation.solve_linearised(-np.column_stack(loads), **options)
+        return [part.reshape(loads[0].shape) for part in np.hsplit(solutions, len(loads))]
+
+    def _solve_nonlinear(self) -> Array:
+        """Start from the model's latest state, which is usually close, and else from the guess."""
+        forms, equation = self._forms, self._forms.equation
+        forms.release("matrix")
+
+        def solve(start: Array) -> Array:
+            start = equation.constraints.with_values(start, forms.lifts[:, 0])
+            return equation.solve_nonlinear(start, forms.loads[:, 0])
+
+        try:
+            forms.last_state = solve(forms.last_state)
+        except SolveError:
+            if forms.last_state is forms.guess:
+                raise
+            forms.last_state = solve(forms.guess)
+        return forms.last_state
+
+    def _assign(self, experiment: int) -> None:
+        self._forms.field.assign(self._forms.equation.u, self.states[:, experiment])
+
+    def _factorise(self, *, assigned: bool = False) -> None:
+        forms = self._forms
+        if forms.claim("matrix", forms if forms.matrix_is_fixed else self):
+            if not assigned:
+                forms.m.assign(self._m)
+                self._assign(0)
+            forms.equation.factorise()
+
+    def _first_derivatives(self) -> list[tuple[Operator, Operator]]:
+        """Return C and D for each experiment."""
+        forms = self._forms
+        if forms.claim("first", forms if forms.is_linear else self):
+            forms.m.assign(self._m)
+            layout, functionals, blocks = forms.m.parameter.layout, forms.functionals, []
+            for e in range(forms.count):
+                self._assign(e)
+                d = functionals.parameter_derivative(layout) if functionals else Sum(layout, self._b.range, [])
+                blocks.append((forms.c(e), d))
+            forms.first = blocks
+        return forms.first
+
+
+class _SecondOrder:
+    """The second derivatives of the Lagrangian, assembled once so that each product is a few sparse ones."""
+
+    def __init__(self, forms: SteadyForms, m: Array, states: Array, adjoints: list[Array], parts: list[Array]) -> None:
+        self._forms, self._m, self._states, self._adjoints, self._parts = forms, m, states, adjoints, parts
+
+    def apply(self, dm: Array, increments: list[Array]) -> tuple[list[Array], Array]:
+        """Return `Wuu du + Wum dm` for each experiment, and the sum of `Wum.T du + Wmm dm`."""
+        if self._forms.claim("second", self):
+            self._assemble()
+        loads, direct = [], self._wmm @ dm
+        for (wuu, wum), du in zip(self._blocks, increments, strict=True):
+            loads.append(wum @ dm + wuu @ du if wuu else wum @ dm)
+            direct = direct + wum.T @ du
+        return loads, direct
+
+    def _assemble(self) -> None:
+        forms = self._forms
+        forms.m.assign(self._m)
+        self._blocks = []
+        for e, (p, part) in enumerate(zip(self._adjoints, self._parts, strict=True)):
+            forms.field.assign(forms.equation.u, self._states[:, e])
+            forms.field.assign(forms.p, p)
+            if forms.functionals:
+                forms.functionals.weights.value[:] = part
+            self._blocks.append((forms.wuu(e) if forms.wuu else None, forms.wum(e)))
+            self._wmm = forms.wmm(add=e > 0)

@@ -1,0 +1,114 @@
+"""A steady residual and its derivatives as compiled forms, with the storage that all evaluations share."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from inversion.errors import InputError
+from inversion.fem.assembly import MatrixAssembler
+from inversion.fem.compile import differentiate
+from inversion.fem.field import as_mesh_field
+from inversion.forward.coefficients import Coefficients, FirstDerivative, SecondDerivative
+from inversion.forward.constraints import checked_bcs
+from inversion.forward.equation import Equation, checked_residual
+from inversion.forward.observations import CombinedFunctionals, Functionals, Observation, source_operator
+from inversion.linalg.layout import Array, Layout
+from inversion.linalg.operators import Operator
+from inversion.linalg.solve import Method
+
+
+class SteadyForms:
+    """The forms of a `SteadyPDE`, whose arguments it takes. They are named as in `steady_evaluation`.
+
+    Attributes:
+        count: The number of experiments.
+        lifts: The boundary values, as one column for all experiments or one for each. Likewise `loads`.
+        functionals: The observations if they depend on the parameter. Otherwise `observe` is their operator.
+        last_state: The latest solution of a nonlinear PDE.
+        first: `C` and `D` for each experiment, as last assembled.
+    """
+
+    def __init__(
+        self,
+        residual: Callable[[Any, Any, Any], ufl.Form],
+        state: dolfinx.fem.FunctionSpace,
+        m: Coefficients,
+        *,
+        observe: Observation,
+        bcs: Any,
+        sources: Observation | None,
+        strengths: Any,
+        ties: Sequence[Array],
+        guess: Any,
+        linear_solver: Method,
+    ) -> None:
+        self.field = field = as_mesh_field(state)
+        self.m = m
+        u, self.p = dolfinx.fem.Function(state), dolfinx.fem.Function(state)
+        form = checked_residual(residual, u=u, m=m.symbol, v=ufl.TestFunction(state))
+        is_nested = isinstance(bcs, Sequence) and any(isinstance(entry, list | tuple) for entry in bcs)
+        self._bcs = [checked_bcs(entry, state) for entry in (bcs if is_nested else [bcs])]
+        self.equation = Equation(form, u, self._bcs[0], ties, linear_solver)
+        self._set_experiments(sources, strengths)
+        self.guess = self.last_state = field.values(guess, "guess")
+
+        lagrangian = ufl.action(form, self.p)
+        self.functionals = None
+        if isinstance(observe, Functionals) and observe.uses_parameter:
+            self.functionals = CombinedFunctionals(observe, u, m)
+            self.sensor_layout = self.functionals.layout
+            lagrangian += self.functionals.form
+        elif isinstance(observe, Observation):
+            self.observe = observe.operator(field)
+            self.sensor_layout = self.observe.range
+        else:
+            raise InputError("observe must be inversion.Points, inversion.Region or inversion.Functionals.")
+        if not m.appear_in(lagrangian):
+            raise InputError("The residual does not depend on the parameter m.")
+        self.data_layout = Layout.joined([self.sensor_layout] * self.count)
+
+        by_state = differentiate(lagrangian, u)
+        twice_by_state = differentiate(by_state, u)
+        self.c = FirstDerivative(form, m, field.layout)
+        self.wuu = None if twice_by_state.empty() else MatrixAssembler(twice_by_state)
+        self.wum, self.wmm = FirstDerivative(by_state, m, field.layout), SecondDerivative(lagrangian, m)
+        self.matrix_is_fixed = self.equation.is_linear and not m.appear_in(self.equation.jacobian)
+        self.is_linear = self.matrix_is_fixed and not any(
+            m.appear_in(first) for first in (by_state, *(differentiate(lagrangian, f) for f in m.functions))
+        )
+        self._holders: dict[str, weakref.ref[Any]] = {}
+        self.first: list[tuple[Operator, Operator]] = []
+
+    def claim(self, storage: str, holder: object) -> bool:
+        """Give shared storage to `holder`, and say whether it has to fill it."""
+        held = storage in self._holders and self._holders[storage]() is holder
+        self._holders[storage] = weakref.ref(holder)
+        return not held
+
+    def release(self, storage: str) -> None:
+        """Note that shared storage is about to be overwritten."""
+        self._holders.pop(storage, None)
+
+    def _set_experiments(self, sources: Observation | None, strengths: Any) -> None:
+        constraints = self.equation.constraints
+        if not all(constraints.fixes_the_same(bcs) for bcs in self._bcs[1:]):
+            raise InputError("These experiments fix different boundaries. Join their models with Experiments.")
+        self.lifts = np.array([constraints.lift(bcs) for bcs in self._bcs]).T
+        self.loads = self.field.layout.zeros(1)
+        if emit := source_operator(sources, strengths, self.field):
+            strengths = np.atleast_2d(np.asarray(strengths, dtype=float))
+            if strengths.shape[1] != emit.range.size:
+                raise InputError(f"There are {emit.range.size} sources, but {strengths.shape[1]} strengths in a row.")
+            self.loads = emit.T @ strengths.T
+        counts = {self.lifts.shape[1], self.loads.shape[1]}
+        if len(counts - {1}) > 1:
+            raise InputError(f"There are {len(self._bcs)} lists of bcs, but {len(strengths)} rows of strengths.")
+        self.count = max(counts)
+        if self.count > 1 and not self.equation.is_linear:
+            raise InputError("A nonlinear PDE shares no operator. Join one model for each experiment with Experiments.")
