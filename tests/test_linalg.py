@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 import scipy.stats
+from petsc4py import PETSc
 
 from inversion import InputError, SolveError
 from inversion.linalg.cg import conjugate_gradients
@@ -108,3 +109,12 @@ def test_cg_reports_its_step(shift, radius, reason):
         np.testing.assert_allclose(step, np.linalg.solve(dense, b), atol=1e-9)
     else:
         assert descent.norm == pytest.approx(radius)
+
+
+def test_a_matrix_beyond_the_range_of_petscs_integers_is_refused():
+    limit = np.iinfo(PETSc.IntType).max
+    if limit > 2**31:
+        pytest.skip("this PETSc has 64-bit indices")
+    wide, narrow = Layout(MPI.COMM_WORLD, limit + 1), Layout(MPI.COMM_WORLD, 1)
+    with pytest.raises(InputError, match="64-bit indices"):
+        SparseMatrix.from_rows(scipy.sparse.csr_array((1, wide.size)), wide, narrow)

@@ -11,7 +11,7 @@ import ufl
 from inversion.fem.compile import compile_form
 from inversion.fem.field import as_mesh_field
 from inversion.linalg.layout import Array
-from inversion.linalg.sparse import SparseMatrix
+from inversion.linalg.sparse import SparseMatrix, require_indexable
 
 
 class VectorAssembler:
@@ -33,6 +33,7 @@ class MatrixAssembler:
     def __init__(self, form: ufl.Form, bcs: Sequence[dolfinx.fem.DirichletBC] = ()) -> None:
         self._form, self._bcs = compile_form(form), list(bcs)
         self.range, self.domain = (as_mesh_field(a.ufl_function_space()).layout for a in form.arguments())
+        require_indexable(self.domain, self.range)
         self._matrices: dict[int, SparseMatrix] = {}
 
     def __call__(self, slot: int = 0, *, add: bool = False) -> SparseMatrix:

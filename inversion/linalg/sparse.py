@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from inversion.errors import InputError
 from inversion.linalg.exchange import Route
 from inversion.linalg.layout import Array, Layout
 from inversion.linalg.operators import BlockDiagonal, Diagonal, Identity, Operator, Scaled, by_column
@@ -25,6 +26,7 @@ class SparseMatrix(Operator):
         """Build from this rank's rows, with global column numbers."""
         csr = scipy.sparse.csr_array(rows)
         csr.sum_duplicates()
+        require_indexable(domain, range, csr.nnz)
         mat = PETSc.Mat().createAIJ(
             ((range.local_size, range.size), (domain.local_size, domain.size)),
             csr=(csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data.astype(float)),
@@ -63,6 +65,18 @@ class SparseMatrix(Operator):
         if matrix is None:
             return super().gram(middle)
         return SparseMatrix(matrix.mat.ptap(self.mat), self.domain, self.domain)
+
+
+def require_indexable(domain: Layout, range: Layout, local_entries: int = 0) -> None:
+    """Refuse a matrix that PETSc's integers cannot number, since they would wrap around silently."""
+    limit, size = np.iinfo(PETSc.IntType).max, max(domain.size, range.size)
+    if size > limit:
+        raise InputError(
+            f"A matrix would have {size:,} rows or columns, and this PETSc can number {limit:,}. "
+            "Use a coarser mesh, or a PETSc and DOLFINx built with 64-bit indices."
+        )
+    if domain.any(local_entries > limit):
+        raise InputError(f"A matrix would have over {limit:,} entries on one rank. Use more ranks or a coarser mesh.")
 
 
 def as_sparse(operator: Operator) -> SparseMatrix | None:
