@@ -233,3 +233,21 @@ def test_difference_data_and_a_covariance(tmp_path):
     y = np.array([0.5, 0.25])
     residual = (1 - np.exp(-1)) * y * (1 - y) / 2 - [2, 1]
     assert built.objective.at(built.initial).misfit == pytest.approx(residual @ np.linalg.solve(noise, residual) / 2)
+
+
+def test_a_gain_with_a_reference_is_the_drift_since_then(tmp_path):
+    table = write(tmp_path / "heads.csv", "x,y,value,sigma\n0.5,0.5,1,1\n")
+    settings = [f"data.file={table}", f"data.reference={table}", "data.gain=true", "parameter.initial={gain=2}"]
+    built = problem(TV, SMALL, *settings)
+    assert built.model.evaluate(built.initial).prediction == pytest.approx([(2 - 1) * 0.625])
+
+
+def test_another_method_drops_the_settings_of_the_one_in_the_file():
+    phillips = MODELS / "phillips/case.toml"
+
+    def solver(*settings):
+        return Case(phillips, [f"solver.{setting}" for setting in settings]).resolved()["solver"]
+
+    assert solver("method=newton-cg") == {"method": "newton-cg"}
+    assert solver("tolerance=0.5", "method=newton-cg")["tolerance"] == 0.5
+    assert solver("method=barrier-lsqr") == solver()

@@ -172,11 +172,14 @@ class Builder:
 
     def _calibrated(self, model: Model) -> Model:
         table = self.case.tables.data
+        model = Gain(model) if table.gain else model  # inside the difference: it has drifted since the reference
         if table.reference:
             background = next(value for value in (table.background, self._initial(), 0.0) if value is not None)
+            if table.gain and table.background is None and isinstance(background, dict):
+                background = background | {"gain": 1.0}
             with self.case.blaming("data.background"):
                 model = Difference(model, self.on_fields(model, background))
-        return Gain(model) if table.gain else model
+        return model
 
 
 def _on_field(given: Any, field: Field) -> Any:

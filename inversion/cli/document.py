@@ -21,6 +21,7 @@ _DISPLACES = {
     "data.sigma": ("covariance",),
     "data.covariance": ("sigma",),
 }
+_OF_ANY_SOLVER = ("max_iterations", "coarse_to_fine", "start")  # not the tolerance, whose meaning is the method's own
 _TYPOGRAPHY = "\u201c\u201d\u2018\u2019\u00a0\u2212\u2013"
 
 
@@ -113,7 +114,7 @@ def _in_priors(keys: list[str], value: Any, priors: Any) -> list[str]:
 
 
 def _displace(document: dict[str, Any], keys: list[str], value: Any, source: Source) -> None:
-    """Drop the file's keys that the new one replaces: a mesh is read or generated, and a matrix is a whole model."""
+    """Drop the file's keys that the new one replaces: the other kind of mesh, or those of another model or method."""
     table = document.get(keys[0])
     if len(keys) != 2 or value is None or not isinstance(table, dict):
         return
@@ -121,5 +122,14 @@ def _displace(document: dict[str, Any], keys: list[str], value: Any, source: Sou
         table.pop(key, None)
     new_model = keys == ["model", "matrix"] and table.get("kind") in ("diffusion", "convolution")
     if new_model or (keys == ["posterior", "kind"] and table.get("kind", value) != value):
-        for key in [key for key in table if f"{keys[0]}.{key}" not in source.changed]:
-            del table[key]
+        kept: tuple[str, ...] = ()
+    elif keys == ["solver", "method"] and _family(table.get("method", "auto")) not in ("auto", _family(value)):
+        kept = _OF_ANY_SOLVER
+    else:
+        return
+    for key in [key for key in table if key not in kept and f"{keys[0]}.{key}" not in source.changed]:
+        del table[key]
+
+
+def _family(method: Any) -> str:
+    return str(method).partition(":")[0]
