@@ -60,7 +60,7 @@ class Problem:
         self.priors: list[tuple[str, Prior]] = [
             (name, one)
             for name, given in parameter.by_name(prior, "prior").items()
-            for one in (given if isinstance(given, Sequence) else [given])
+            for one in (given if isinstance(given, list | tuple) else [given])
         ]
         penalties = [_penalty(one, parameter.fields[name]) for name, one in self.priors]
         if not data.has_noise and not any(one.weight == "lcurve" for _, one in self.priors):
@@ -103,5 +103,8 @@ def _penalty(prior: Prior, field: Field) -> Penalty:
     if not isinstance(prior, Prior):
         raise InputError(f"Expected a prior, such as inversion.TotalVariation(weight=1), not {prior!r}.")
     if prior.space is not None and field.space is not None and prior.space != field.space:
-        raise InputError(f"The {type(prior).__name__} prior is on another function space than the model's parameter.")
+        raise InputError(
+            f"The {type(prior).__name__} prior is on another function space than the model's parameter. "
+            "Leave out its first argument, which is the space; the weight is given as weight=..."
+        )
     return replace(prior.penalty(field), weight=1.0 if isinstance(prior.weight, str) else float(prior.weight))

@@ -114,6 +114,12 @@ class Point:
         return sum((p.gradient(self.x) for p in self.objective.penalties if p.is_smooth), self.misfit_gradient)
 
     @property
+    def held(self) -> Array:
+        """Which entries lie on a bound that the gradient pushes against."""
+        lower, upper = self.objective.box
+        return ((self.x <= lower) & (self.gradient > 0)) | ((self.x >= upper) & (self.gradient < 0))
+
+    @property
     def jacobian(self) -> Operator:
         """The derivative of `residual`."""
         objective = self.objective

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import ufl
 
 from inversion.core.parameter import Field, Parameter, Scalar
 from inversion.errors import InputError
@@ -81,14 +82,15 @@ class MeshField(Field):
 
             source = as_mesh_field(given.function_space)
             return transfer(source, self) @ source.values(given)
-        if not callable(given):
+        is_function = isinstance(given, dolfinx.fem.Function)
+        if not callable(given) or (isinstance(given, ufl.core.expr.Expr) and not is_function):
             raise InputError(
                 f"The {what} must be a number, a callable of the coordinates or a DOLFINx function, "
                 f"not {type(given).__name__}."
             )
         function = dolfinx.fem.Function(self.space)
         with together(self.mesh.comm):
-            function.interpolate(given)
+            function.interpolate(given if is_function else lambda x: _at_each(given(x), x))
         return function.x.array[:size].copy()
 
     def wrap(self, values: Array, name: str = "parameter") -> dolfinx.fem.Function:
@@ -107,12 +109,22 @@ class MeshField(Field):
         return hash_keys(nodes[:, None], np.arange(self.components)).ravel()
 
 
+def _at_each(values: Any, x: Array) -> Any:
+    """A callable may return one number for all points."""
+    return np.full(x.shape[1], float(values)) if np.ndim(values) == 0 else values
+
+
 def position_keys(mesh: dolfinx.mesh.Mesh, points: Array) -> Array:
-    """Hash each row of coordinates (of one point, or of several side by side), rounded well above rounding error."""
+    """Hash each row of `rounded_positions`."""
+    return hash_keys(*rounded_positions(mesh, points).T)
+
+
+def rounded_positions(mesh: dolfinx.mesh.Mesh, points: Array) -> Array:
+    """Turn rows of coordinates (of one point, or of several side by side) into integers, well above rounding error."""
     low, high = bounding_box(mesh)
     repeats = points.shape[1] // len(low)
     scaled = (points - np.tile(low, repeats)) / np.max(high - low)
-    return hash_keys(*np.floor(scaled * 2.0**29 + 0.318309886).astype(np.int64).T)
+    return np.floor(scaled * 2.0**29 + 0.318309886).astype(np.int64)
 
 
 def as_mesh_field(space: dolfinx.fem.FunctionSpace) -> MeshField:

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from inversion.linalg.layout import Array, by_row
 from inversion.linalg.operators import Action, Diagonal, Operator, Scaled
+from inversion.linalg.selected import inverse_diagonal
 from inversion.linalg.solve import LinearSolver
 from inversion.linalg.sparse import SparseMatrix, add_up
 
@@ -71,6 +72,13 @@ class SeminormInverse:
     def precondition(self, r: Array) -> Array:
         """Apply it, or one multigrid cycle if the matrix is too large to factorise."""
         return self._apply(self._solver.precondition, r)
+
+    def diagonal(self) -> Array | None:
+        """Return its diagonal, or None if that costs too much."""
+        if self._matrix is None:
+            return self._free / self._diagonal
+        diagonal = inverse_diagonal(self._matrix.rows(), self._matrix.domain)
+        return None if diagonal is None else diagonal * self._factor * self._free
 
     def _apply(self, solve: Action, r: Array) -> Array:
         if self._matrix is None:

@@ -14,7 +14,6 @@ from inversion.linalg.cg import conjugate_gradients
 from inversion.linalg.layout import Array, by_row
 from inversion.linalg.operators import BlockDiagonal, Embedded, Operator, Scaled, Sum, by_column
 from inversion.linalg.random import normal
-from inversion.linalg.selected import inverse_diagonal
 from inversion.linalg.seminorm import SeminormInverse
 from inversion.linalg.sparse import add_up, is_explicit
 from inversion.linalg.squared import lone_square
@@ -95,7 +94,7 @@ class _Sparse(_Flat):
     def __init__(self, part: Part, terms: Sequence[Operator]) -> None:
         self.precision = add_up(terms)  # a copy, since penalties assemble into storage that they use again
         super().__init__(part, [self.precision])
-        self._inverse = _Pinned(1 if part.basis else getattr(part.field, "components", 1), part.field.dimension)
+        self._inverse = SeminormInverse(1 if part.basis else getattr(part.field, "components", 1), part.field.dimension)
         self._inverse.update(terms)
 
     def null(self) -> Array:
@@ -106,14 +105,6 @@ class _Sparse(_Flat):
 
     def inverse_diagonal(self) -> Array | None:
         return self._inverse.diagonal()
-
-
-class _Pinned(SeminormInverse):
-    def diagonal(self) -> Array | None:
-        if self._matrix is None:
-            return self.solve(np.ones(len(self._free)))
-        diagonal = inverse_diagonal(self._matrix.rows(), self._matrix.domain)
-        return None if diagonal is None else diagonal * self._factor * self._free
 
 
 class _Factored(_Flat):

@@ -16,6 +16,11 @@ from inversion.registry import SOLVERS
 NO_DESCENT = "no step lowers the objective; loosen the tolerance, or check the model with check_derivatives"
 
 
+def objection_to_bounds(objective: Objective) -> str | None:
+    """Return the objection of a method that can keep only a box in the unknowns, if it has one."""
+    return "cannot bound a field that has a wavelet prior" if objective.bounds_are_indirect else None
+
+
 class Distributed(NamedTuple):
     """A vector or block with its layout, so that it can be stored, and loaded on another number of ranks."""
 

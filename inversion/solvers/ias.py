@@ -26,7 +26,7 @@ from inversion.linalg.bidiagonal import Space, shifted_solutions
 from inversion.linalg.counters import tally
 from inversion.linalg.layout import Array
 from inversion.registry import register_solver
-from inversion.solvers.base import Distributed, Memory, Solver, State
+from inversion.solvers.base import Distributed, Memory, Solver, State, objection_to_bounds
 from inversion.solvers.lagged_model import (
     NO_DESCENT,
     LaggedModel,
@@ -77,7 +77,7 @@ class IAS(Solver):
             return "needs a hierarchical prior"
         if not all(penalty.is_smooth for penalty in objective.penalties):
             return "needs the priors beside the hierarchical one to be smooth"
-        return "cannot bound a field that has a wavelet prior" if objective.bounds_are_indirect else None
+        return objection_to_bounds(objective)
 
     def iterate(self, objective: Objective, x: Array, memory: Memory) -> Iterator[State]:
         x, priors = np.clip(x, *objective.box), _hierarchical(objective)

@@ -22,7 +22,7 @@ from inversion.core.objective import Objective
 from inversion.errors import InputError
 from inversion.linalg.layout import Array
 from inversion.registry import register_solver
-from inversion.solvers.base import Memory, Solver, State
+from inversion.solvers.base import Memory, Solver, State, objection_to_bounds
 from inversion.solvers.lagged_model import (
     NO_DESCENT,
     LaggedModel,
@@ -71,7 +71,7 @@ class LaggedDiffusivity(Solver):
     def objection(self, objective: Objective) -> str | None:
         if not (objective.penalties and all(penalty.is_smooth for penalty in objective.penalties)):
             return "needs smooth priors, such as total variation with a positive smoothing"
-        return "cannot bound a field that has a wavelet prior" if objective.bounds_are_indirect else None
+        return objection_to_bounds(objective)
 
     def iterate(self, objective: Objective, x: Array, memory: Memory) -> Iterator[State]:
         x, inverse = np.clip(x, *objective.box), PenaltyInverse(objective)

@@ -83,7 +83,7 @@ class LaggedModel:
 
     def __init__(self, point: Point, inverse: PenaltyInverse) -> None:
         objective, x, self.point, self.inverse = point.objective, point.x, point, inverse
-        layout, data, free = objective.layout, objective.misfit.layout, ~_held(point)
+        layout, data, free = objective.layout, objective.misfit.layout, ~point.held
         hessians = [penalty.hessian(x, penalty.operator.range.zeros()) for penalty in objective.penalties]
         inverse.update(point, hessians, free)
         trust = np.sqrt(objective.misfit.curvature(point.residual, gauss_newton=True))
@@ -187,13 +187,8 @@ def released_share(point: Point, following: Point) -> float:
     """
     if not point.objective.is_bounded:
         return 0.0
-    layout, held = point.objective.layout, _held(point)
-    return layout.sum(held & ~_held(following)) / max(layout.sum(held), 1)
-
-
-def _held(point: Point) -> Array:
-    lower, upper = point.objective.box
-    return ((point.x <= lower) & (point.gradient > 0)) | ((point.x >= upper) & (point.gradient < 0))
+    layout, held = point.objective.layout, point.held
+    return layout.sum(held & ~following.held) / max(layout.sum(held), 1)
 
 
 def value_of(objective: Objective, point: Point) -> float:

@@ -23,7 +23,7 @@ from inversion.linalg.layout import Array
 from inversion.linalg.operators import Diagonal, Operator
 from inversion.linalg.random import normal
 from inversion.registry import register_solver
-from inversion.solvers.base import Distributed, Memory, Solver, State, recall
+from inversion.solvers.base import Distributed, Memory, Solver, State, objection_to_bounds, recall
 from inversion.solvers.duality import is_sum_of_squares, l1_error
 from inversion.solvers.l1 import l1_weights
 from inversion.solvers.normal_equations import Inner, NormalEquations, inner_objection
@@ -58,9 +58,7 @@ class Mehrotra(Solver):
             return "needs a linear model and a misfit without huber"
         if l1_weights(objective) is None or not all(is_sum_of_squares(p) for p in objective.penalties if p.is_smooth):
             return "needs an l1 prior or a Besov prior with p = 1, with at most Gaussian priors beside it"
-        if objective.bounds_are_indirect:
-            return "cannot bound a field that has a wavelet prior"
-        return inner_objection(objective, self.inner)
+        return objection_to_bounds(objective) or inner_objection(objective, self.inner)
 
     def iterate(self, objective: Objective, x: Array, memory: Memory) -> Iterator[State]:
         layout = objective.layout

@@ -20,7 +20,7 @@ from inversion.core.penalty import GroupNorm
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Identity, Operator, Selection
 from inversion.registry import register_solver
-from inversion.solvers.base import Memory, Solver, State
+from inversion.solvers.base import Memory, Solver, State, objection_to_bounds
 from inversion.solvers.duality import has_dual, is_group_norm, lower_bound
 from inversion.solvers.l1 import l1_weights
 from inversion.solvers.newton_cg import NewtonCG
@@ -53,7 +53,7 @@ class Smoothing(Solver):
         kinked = [penalty for penalty in objective.penalties if not penalty.is_smooth]
         if not (kinked and all(is_group_norm(p) and isinstance(p.operator, Identity | Selection) for p in kinked)):
             return "needs a Besov or l1 prior; total variation has a smoothing of its own"
-        return "cannot bound a field that has a wavelet prior" if objective.bounds_are_indirect else None
+        return objection_to_bounds(objective)
 
     def suits(self, objective: Objective) -> bool:
         return all(penalty.power > 1 for penalty in _kinked(objective))

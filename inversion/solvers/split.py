@@ -7,6 +7,7 @@ import numpy as np
 from inversion.core.objective import Objective, Point
 from inversion.linalg.layout import Array, Layout
 from inversion.linalg.operators import Diagonal, Identity, Operator, Sum, selections
+from inversion.solvers.base import objection_to_bounds
 from inversion.solvers.l1 import l1_weights
 
 
@@ -14,7 +15,7 @@ def objection_to_split(objective: Objective) -> str | None:
     """Say why a problem is not a smooth one in a box, even when split."""
     if not all(penalty.is_smooth for penalty in objective.penalties) and l1_weights(objective) is None:
         return "needs priors that are smooth, or l1 on the unknowns themselves (Besov with p = 1)"
-    return "cannot bound a field that has a wavelet prior" if objective.bounds_are_indirect else None
+    return objection_to_bounds(objective)
 
 
 class Split:

@@ -39,7 +39,7 @@ class Checkpoints:
     """
 
     folder: str | Path
-    interval: float = 600.0
+    interval: float = 60.0
     wall_time: float | None = None
     resume: bool = False
     _created: float = field(default_factory=time.monotonic, repr=False, compare=False, kw_only=True)

@@ -11,8 +11,7 @@ import numpy as np
 from inversion.core.objective import Point
 from inversion.errors import SolveError
 from inversion.linalg.layout import Array
-from inversion.linalg.operators import Sum
-from inversion.linalg.operators import Operator
+from inversion.linalg.operators import Operator, Sum
 from inversion.linalg.random import uniform
 from inversion.problem import Problem
 

@@ -11,8 +11,7 @@ import numpy as np
 
 from inversion.core.parameter import Field
 from inversion.errors import InputError
-from inversion.fem.field import MeshField
-from inversion.fem.geometry import bounding_box
+from inversion.fem.field import MeshField, rounded_positions
 from inversion.fem.numbering import input_numbers
 from inversion.forward.linear import LinearModel
 from inversion.io.files import write_npz
@@ -82,8 +81,7 @@ def _order(field: Field, *, by_input: bool) -> Array:
     if by_input:
         with suppress(InputError):
             return np.argsort(_gather(layout, np.asarray(input_numbers(field))))
-    low, high = bounding_box(field.mesh)
-    cells = np.floor((field.points - low) / np.max(high - low) * 2.0**29 + 0.318309886)
+    cells = rounded_positions(field.mesh, field.points)
     return np.lexsort([_gather(layout, layout.keys[:: field.components]), *_gather(layout, cells).T])
 
 
