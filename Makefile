@@ -34,8 +34,12 @@ lint: env
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The peers stay out of .venv, where DOLFINx would load their numba into every run.
+# dolfinx-adjoint asks for DOLFINx by a name that our wheel does not have, so its needs are listed by hand.
 bench: env | $(UV)
-	$(UV) pip install --quiet --python $(BIN)/python --constraints requirements.lock --group bench
+	$(UV) pip install --quiet --python $(BIN)/python --target out/peers-l1 --constraints requirements.lock --group bench
+	$(UV) pip install --quiet --python $(BIN)/python --target out/peers --no-deps \
+		dolfinx-adjoint==0.4.0 pyadjoint-ad==2026.10.0 fenicsx-compat==0.4.0 checkpoint-schedules sympy mpmath
 	$(BIN)/python -m benchmarks.run $(ARGS)
 
 studies: env
