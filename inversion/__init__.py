@@ -1,6 +1,7 @@
 """Recover unknown coefficients of PDEs from noisy measurements, and keep their edges sharp.
 
-The names in `__all__` are the public API. The subpackages are private.
+The names in `__all__` and in `inversion.extend` are the public API. All other modules are private.
+`__init__.pyi` repeats the names for editors and type checkers, which cannot follow the lazy imports.
 """
 
 from __future__ import annotations

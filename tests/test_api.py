@@ -1,0 +1,103 @@
+"""The public surface changes only on purpose. After adding to it: python tests/test_api.py > tests/api.txt"""
+
+import ast
+import dataclasses
+import inspect
+import re
+import typing
+from pathlib import Path
+
+import pydantic
+import typer
+
+import inversion
+from inversion import extend
+from inversion.cli.app import app
+from inversion.cli.schema import CaseTable, SolverTable
+from inversion.registry import MODELS, PRIORS, SOLVERS
+
+ROOT = Path(__file__).parents[1]
+SNAPSHOT = ROOT / "tests/api.txt"
+MODULES = {"inversion": inversion, "extend": extend}
+
+
+def is_ours(thing):
+    return getattr(thing, "__module__", "").startswith("inversion.")
+
+
+def arguments(function):
+    """Return the signature without annotations, and with only those defaults that print alike everywhere."""
+
+    def plain(argument):
+        shown = argument.default is argument.empty or isinstance(argument.default, str | float | int | tuple | None)
+        return argument.replace(annotation=argument.empty, default=argument.default if shown else ...)
+
+    own = [plain(argument) for argument in inspect.signature(function).parameters.values() if argument.name != "self"]
+    return str(inspect.Signature(own)).replace("Ellipsis", "...")
+
+
+def describe(name, thing):
+    if not is_ours(thing) or (inspect.isclass(thing) and issubclass(thing, Exception | pydantic.BaseModel)):
+        yield name
+        return
+    yield name + arguments(thing)
+    if inspect.isclass(thing):
+        settings = {field.name for field in dataclasses.fields(thing)} if dataclasses.is_dataclass(thing) else set()
+        for key, member in sorted(vars(thing).items()):
+            if not key.startswith("_") and key not in settings | {"preference"} and not inherited(thing, key):
+                is_method = inspect.isfunction(member) or isinstance(member, classmethod)
+                yield f"{name}.{key}" + (arguments(getattr(thing, key)) if is_method else "")
+
+
+def inherited(kind, key):
+    return any(hasattr(base, key) for base in kind.__mro__[1:])
+
+
+def keys(prefix, table):
+    for key, field in table.model_fields.items():
+        kinds = typing.get_args(field.annotation) or [field.annotation]
+        inner = [kind for kind in kinds if type(kind) is type(pydantic.BaseModel)]
+        yield from keys(f"{prefix}{key}.", inner[0]) if inner else [f"key {prefix}{key}"]
+
+
+def surface():
+    for prefix, module in MODULES.items():
+        for name in module.__all__:
+            yield from describe(f"{prefix}.{name}", getattr(module, name))
+    for noun, registry in {"solver": SOLVERS, "prior": PRIORS, "model": MODELS}.items():
+        yield from (f"{noun} {name}" for name, kind in registry.all().items() if is_ours(kind))
+    group = typer.main.get_command(app)
+    for name, command in {"inversion": group, **group.commands}.items():
+        yield " ".join(["command", name, *(flag for option in command.params for flag in option.opts)])
+    yield from keys("", CaseTable)
+    yield from keys("solver.", SolverTable)
+    for name, table in MODELS.all().items():
+        if is_ours(table):
+            yield from keys(f"model({name}).", table)
+
+
+def test_names_signatures_flags_and_keys_match_the_snapshot():
+    assert list(surface()) == SNAPSHOT.read_text().splitlines()
+
+
+def test_the_manual_lists_exactly_the_public_names():
+    sections = (ROOT / "docs/api.md").read_text().split("## `inversion.extend`")
+    for section, module in zip(sections, MODULES.values(), strict=True):
+        assert sorted(re.findall(r"^\| `(\w+)`", section, re.M)) == sorted(module.__all__)
+
+
+def test_public_classes_and_functions_have_docstrings():
+    things = [getattr(module, name) for module in MODULES.values() for name in module.__all__]
+    assert [thing for thing in things if is_ours(thing) and not thing.__doc__] == []
+
+
+def test_type_checkers_see_every_lazy_name():
+    package = Path(inversion.__file__).parent
+    imports = [node for node in ast.parse((package / "__init__.pyi").read_text()).body if hasattr(node, "names")]
+    declared = {alias.asname: node.module for node in imports for alias in node.names}
+    assert declared == {name: getattr(inversion, name).__module__ for name in inversion.__all__}
+    assert (package / "py.typed").exists()
+
+
+if __name__ == "__main__":
+    print("\n".join(surface()))
