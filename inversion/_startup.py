@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import importlib.util
 import re
 
 _REMEDY = (
@@ -35,3 +37,7 @@ def require_stack() -> None:
         raise ImportError(f"This PETSc computes in {np.dtype(PETSc.ScalarType)}, not in float64. {_REMEDY}")
     if [int(number) for number in re.findall(r"\d+", dolfinx.__version__)[:2]] < [0, 9]:
         raise ImportError(f"DOLFINx {dolfinx.__version__} is too old for Inversion. {_REMEDY}")
+    # With Numba, dolfinx.fem.petsc makes PETSc's own HDF5 global, and an h5py that is loaded later would bind to that.
+    if importlib.util.find_spec("numba"):
+        with contextlib.suppress(ImportError, ValueError):  # too late already: only the readers that need it fail
+            import h5py  # noqa: F401
