@@ -143,7 +143,8 @@ def _explain(error: BaseException) -> tuple[int, str]:
     if in_scripts:
         return BAD_INPUT, f"Error: {in_scripts[-1]}: {type(error).__name__}: {error}"
     if isinstance(error, SolveError):
-        return BAD_INPUT, f"Error: {error} Check the model, its boundary conditions and parameter.initial."
+        advice = "" if "`initial`" in str(error) else " Check the model, its boundary conditions and parameter.initial."
+        return BAD_INPUT, f"Error: {error}{advice}".replace("`initial`", "parameter.initial")
     if isinstance(error, MemoryError):
         return BAD_INPUT, "Error: out of memory. Use a coarser mesh or more nodes; `inversion check` has an estimate."
     if isinstance(error, ImportError | OSError):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
@@ -90,7 +90,7 @@ class MeshField(Field):
             )
         function = dolfinx.fem.Function(self.space)
         with together(self.mesh.comm):
-            function.interpolate(given if is_function else lambda x: _at_each(given(x), x))
+            function.interpolate(given if is_function else lambda x: evaluate(given, x))
         return function.x.array[:size].copy()
 
     def wrap(self, values: Array, name: str = "parameter") -> dolfinx.fem.Function:
@@ -109,8 +109,9 @@ class MeshField(Field):
         return hash_keys(nodes[:, None], np.arange(self.components)).ravel()
 
 
-def _at_each(values: Any, x: Array) -> Any:
-    """A callable may return one number for all points."""
+def evaluate(given: Callable[[Array], Any], x: Array) -> Any:
+    """Call a user's function of the coordinates, which may return one number for all points."""
+    values = given(x)
     return np.full(x.shape[1], float(values)) if np.ndim(values) == 0 else values
 
 

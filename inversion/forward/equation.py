@@ -137,8 +137,8 @@ class Equation:
         if reason <= 0 and not newton.last_step <= 1e-9 * layout.norm(state):
             name = reason_name(PETSc.SNES.ConvergedReason, reason)
             raise SolveError(
-                f"Newton's method for the forward problem failed ({name}). {newton.failure} "
-                "Try another initial parameter, or give the model a better `guess` of the state."
+                f"Newton's method for the forward problem failed ({name}). {newton.failure}".strip()
+                + " Try another initial parameter, or give the model a better `guess` of the state."
             )
         return state
 

@@ -12,7 +12,7 @@ import ufl
 
 from inversion.core.measurements import Measurements
 from inversion.errors import InputError
-from inversion.fem.field import MeshField
+from inversion.fem.field import MeshField, as_mesh_field
 from inversion.fem.geometry import cell_midpoints
 from inversion.forward.observations import Functionals, Observation, Points
 from inversion.forward.steady import SteadyPDE
@@ -192,11 +192,8 @@ def _coefficient(value: Any, space: dolfinx.fem.FunctionSpace, key: str) -> Any:
         return value
     if not callable(value):
         raise InputError(f"Diffusion: {key} must be a number, a formula, a callable or a function, not {value!r}.")
-    function = dolfinx.fem.Function(space)
-    with together(mesh.comm):
-        function.interpolate(value)
-    function.x.scatter_forward()
-    return function
+    field = as_mesh_field(space)
+    return field.wrap(field.values(value, key), key)
 
 
 def _boundary_measures(domain: Domain, selectors: Sequence[Any], degree: int) -> list[ufl.Measure]:

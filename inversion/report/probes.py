@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from inversion.core.parameter import Field
-from inversion.fem.field import MeshField
+from inversion.fem.field import MeshField, evaluate
 from inversion.fem.geometry import bounding_box
 from inversion.fem.interpolation import interpolation
 from inversion.linalg.layout import Array, Layout, hash_keys
@@ -87,7 +87,7 @@ class Raster(Probe):
         x[: self._points.shape[1]] = self._points[self._found].T
         sampled = np.full((len(self._points), self._components), np.nan)
         with together(self._shares.comm):
-            sampled[self._found] = np.asarray(given(x), dtype=float).reshape(self._components, x.shape[1]).T
+            sampled[self._found] = np.asarray(evaluate(given, x), dtype=float).reshape(self._components, x.shape[1]).T
         return self._shares.gather(sampled)
 
 
