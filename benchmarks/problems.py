@@ -38,7 +38,7 @@ def cube_model(cells):
     return inversion.Diffusion(
         domain,
         parameter=dolfinx.fem.functionspace(domain.mesh, ("Lagrange", 1)),
-        observe=inversion.Points(SENSORS),
+        observe=inversion.Points(SENSORS, radius=0.04),
         source=1,
         dirichlet={"front": 0, "back": 1},
     )

@@ -244,3 +244,11 @@ def test_bad_models_are_refused_with_the_cause():
         SteadyPDE(lambda u, m, v: m * u * v, **options)
     with pytest.raises(inversion.SolveError, match="singular"):
         SteadyPDE(diffusion, **options | {"bcs": []}, sources=Points([(0.5, 0.5)]), strengths=[1]).predict(0.0)
+
+
+def test_a_sensor_with_a_radius_measures_the_mean_inside_the_mesh():
+    V, Q = spaces()
+    sensors = Points([(0.4, 0.5), (0.0, 0.5)], radius=0.2)
+    inside, on_the_edge = SteadyPDE(diffusion, state=V, parameter=Q, bcs=ends(V), observe=sensors).predict(0.0)
+    assert inside == pytest.approx(1.4)
+    assert on_the_edge == pytest.approx(1 + 4 * 0.2 / (3 * np.pi), abs=0.015)  # the centroid of a half disc

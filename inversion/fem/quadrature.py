@@ -14,7 +14,7 @@ import ufl
 from inversion.fem.assembly import MatrixAssembler, VectorAssembler
 from inversion.fem.compile import compile_expression
 from inversion.fem.field import MeshField, position_keys
-from inversion.fem.geometry import owned_cells, push_forward, quadrature_weights
+from inversion.fem.geometry import CHUNK, owned_cells, push_forward, quadrature_weights
 from inversion.linalg.layout import Array, Layout, hash_keys
 from inversion.linalg.operators import BlockDiagonal, Diagonal, Operator, by_column
 
@@ -76,7 +76,10 @@ class AtQuadrature(Operator):
     def _fill(self, coefficient: dolfinx.fem.Function, values: Array, width: int) -> None:
         """Set a coefficient so that its integral is the plain sum of `values`."""
         nodes = coefficient.function_space.dofmap.list[: len(self._cells)].ravel()
-        coefficient.x.array.reshape(-1, width)[nodes] = values.reshape(-1, width) / self.weights[:, None]
+        target, values = coefficient.x.array.reshape(-1, width), values.reshape(-1, width)
+        for first in range(0, len(nodes), CHUNK):
+            part = slice(first, first + CHUNK)
+            target[nodes[part]] = values[part] / self.weights[part, None]
 
     def _coefficient(self, *shape: int) -> dolfinx.fem.Function:
         mesh = self._field.mesh

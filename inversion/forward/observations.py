@@ -52,9 +52,14 @@ class Points(Observation):
         points: Coordinates, one point to a row; or measurements, whose file and rows then appear in messages.
         component: The subspace of a vector or mixed state: an index, or a tuple of them for nested spaces.
             If that is not scalar, each point gives one value for each component.
+        radius: Measures the mean over a ball of this radius, as far as it lies in the mesh. In 3D a TV prior needs
+            this on fine meshes: a spike next to a true point costs it almost nothing, and fits that sensor's noise.
     """
 
-    def __init__(self, points: Any, *, component: Component = None) -> None:
+    def __init__(self, points: Any, *, component: Component = None, radius: float = 0.0) -> None:
+        if not 0 <= radius < np.inf:
+            raise InputError(f"The sensors' radius must be zero or positive, not {radius}.")
+        self._radius = radius
         self._where = points.where if isinstance(points, Measurements) else lambda i: f"The points, row {i + 1}"
         coordinates = points.points if isinstance(points, Measurements) else points
         if coordinates is None or np.size(coordinates) == 0:
@@ -71,8 +76,11 @@ class Points(Observation):
                 "Give a row for each point, with a column for each axis."
             )
         shares = Layout.even(mesh.comm, len(points))
-        matrix, found = interpolation(field, points[shares.owned, :dimension], self._component)
-        lost = np.flatnonzero(~shares.gather(found))
+        offsets = self._radius * _unit_ball(dimension) if self._radius else np.zeros((1, dimension))
+        samples = points[shares.owned, None, :dimension] + offsets
+        matrix, found = interpolation(field, samples.reshape(-1, dimension), self._component)
+        found = found.reshape(-1, len(offsets))
+        lost = np.flatnonzero(~shares.gather(found[:, 0]))
         if len(lost):
             spans = " x ".join(f"[{a:.10g}, {b:.10g}]" for a, b in zip(*bounding_box(mesh), strict=True))
             more = f" So do {len(lost) - 1} more." if len(lost) > 1 else ""
@@ -80,8 +88,23 @@ class Points(Observation):
                 f"{self._where(lost[0])}: the point ({', '.join(f'{c:.10g}' for c in points[lost[0]])}) lies outside "
                 f"the mesh, which spans {spans}.{more} Move or remove it, and check the units."
             )
-        self.sensors = np.repeat(points[:, :dimension], matrix.range.size // len(points), axis=0)
+        components = matrix.range.size // (len(points) * len(offsets))
+        self.sensors = np.repeat(points[:, :dimension], components, axis=0)
+        if self._radius:
+            sample, component = np.divmod(np.arange(matrix.range.local_size), components)
+            means = Layout(mesh.comm, shares.local_size * components)
+            rows = means.start + sample // len(offsets) * components + component
+            weights = 1 / found.sum(axis=1)[sample // len(offsets)]
+            columns = matrix.range.start + np.arange(len(rows))
+            return Replicate(means) @ SparseMatrix.from_entries(rows, columns, weights, matrix.range, means) @ matrix
         return Replicate(matrix.range) @ matrix
+
+
+def _unit_ball(dimension: int) -> Array:
+    """Return the points of a small lattice that lie in the unit ball, the centre first."""
+    lattice = (np.indices([7] * dimension).reshape(dimension, -1).T - 3) / 3.5
+    distances = np.linalg.norm(lattice, axis=1)
+    return lattice[np.argsort(distances, kind="stable")[: np.count_nonzero(distances < 1)]]
 
 
 class Region(Observation):

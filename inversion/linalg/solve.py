@@ -193,6 +193,8 @@ class LinearSolver:
                 ksp.setUp()
                 unused = list_unused()
         except PETSc.Error as error:
+            if isinstance(self._method, str) and not given:
+                raise SolveError(f"The {self._name} matrix cannot be factorised (PETSc error {error.ierr}).") from None
             raise InputError(f"PETSc refused the {self._name} solver's options {merged}:\n{error}") from None
         if unused and not isinstance(self._method, str) and "pc_type" not in given:
             raise InputError(f"PETSc does not know the linear solver options {unused}. Check their spelling.")

@@ -25,7 +25,7 @@ from inversion.core.objective import Objective, Point
 from inversion.linalg.cg import Descent
 from inversion.linalg.layout import Array
 from inversion.registry import register_solver
-from inversion.solvers.base import NO_DESCENT, Distributed, Memory, Solver, State, recall
+from inversion.solvers.base import NO_DESCENT, Distributed, Memory, Solver, State, objection_to_bounds, recall
 from inversion.solvers.quadratic_model import QuadraticModel
 
 
@@ -56,7 +56,7 @@ class NewtonCG(Solver):
     def objection(self, objective: Objective) -> str | None:
         if not all(penalty.is_smooth for penalty in objective.penalties):
             return "needs smooth priors"
-        return "cannot bound a field that has a wavelet prior" if objective.bounds_are_indirect else None
+        return objection_to_bounds(objective)
 
     def iterate(self, objective: Objective, x: Array, memory: Memory) -> Iterator[State]:
         penalties = objective.penalties

@@ -34,8 +34,7 @@ class QuadraticModel:
         # No linearisation is good enough to explain more of the objective than this, and trying gives wild steps.
         self._most_decrease = np.inf if point.objective.model.is_linear else 0.8 * point.value
         if point.objective.is_bounded:
-            (lower, upper), slope = point.objective.box, point.gradient
-            free = ~(((point.x <= lower) & (slope > 0)) | ((point.x >= upper) & (slope < 0)))
+            free = ~point.held
         if self._varies or not self._is_set:
             self._prior.update(curvatures, point.misfit_hessian(gauss_newton=True), free)
             self._is_set = True

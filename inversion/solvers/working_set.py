@@ -23,7 +23,7 @@ from inversion.core.penalty import Quadratic
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Operator, Sum
 from inversion.registry import register_solver
-from inversion.solvers.base import NO_DESCENT, Memory, Solver, State
+from inversion.solvers.base import NO_DESCENT, Memory, Solver, State, objection_to_bounds
 from inversion.solvers.dense_lasso import solve_dense_lasso
 from inversion.solvers.l1 import l1_weights, optimality_residual, steepest_slope
 from inversion.solvers.members import Members
@@ -56,7 +56,7 @@ class WorkingSet(Solver):
             return "needs a Besov (p = 1) or l1 prior, and no other prior with a kink"
         if objective.layout.sum(weights == 0) > _LARGEST_SET / 10:
             return "needs an l1 prior on every field"
-        return "cannot bound a field that has a wavelet prior" if objective.bounds_are_indirect else None
+        return objection_to_bounds(objective)
 
     def suits(self, objective: Objective) -> bool:
         return min(objective.misfit.count, objective.layout.size) <= _LARGEST_SET / 2
