@@ -1,7 +1,7 @@
 """dolfinx-adjoint with SciPy's L-BFGS-B on the Darcy problem.
 
 The tape holds the PDE solve. The point misfit and the prior are sparse products outside it, which is cheaper than
-taping them. L-BFGS-B works on variables in which the prior is the identity, which suits fine meshes.
+taping them. Variables whitened by the prior took more steps than the plain nodal values, which are used here.
 """
 
 import h5py  # noqa: F401 (where numba is installed, it fails to load after DOLFINx)
@@ -12,7 +12,6 @@ import dolfinx_adjoint
 import numpy as np
 import pyadjoint
 import scipy.optimize
-import scipy.sparse.linalg
 import ufl
 
 import inversion
@@ -21,16 +20,6 @@ from benchmarks.peers import darcy
 from inversion.fem.field import as_mesh_field
 
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-
-
-def whitening(Q):
-    """Return the map from `z` to `m` for which the penalty is `z @ z / 2`, and its transpose."""
-    m = dolfinx.fem.Function(Q)
-    form = dolfinx.fem.form(ufl.derivative(ufl.derivative(darcy.penalty(m), m), m))
-    hessian = dolfinx.fem.assemble_matrix(form).to_scipy().tocsc()
-    lu = scipy.sparse.linalg.splu(hessian, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    root = lu.L.tocsr()[lu.perm_r] @ scipy.sparse.diags(np.sqrt(lu.U.diagonal()))
-    return lambda z: lu.solve(root @ z), lambda g: root.T @ lu.solve(g)
 
 
 def solve(cells, race, steps):
@@ -44,21 +33,22 @@ def solve(cells, race, steps):
     pde.solve()
     state = pyadjoint.ReducedFunctional(u, pyadjoint.Control(m))
     sensors = inversion.Points(darcy.POINTS).operator(as_mesh_field(V))
-    colour, transposed = whitening(Q)
+    curvature = dolfinx.fem.form(ufl.derivative(ufl.derivative(darcy.penalty(m), m), m))
+    prior = dolfinx.fem.assemble_matrix(curvature).to_scipy()
     trial, load = dolfinx_adjoint.Function(Q), dolfinx_adjoint.Function(V)
 
-    def evaluate(z):
-        trial.x.array[:] = colour(z)
+    def evaluate(x):
+        trial.x.array[:], pull = x, prior @ x
         residual = (sensors @ state(trial).x.array - darcy.VALUES) / darcy.SIGMA
         load.x.array[:] = sensors.T @ residual / darcy.SIGMA
         (slope,) = pyadjoint.compute_derivative(u, state.controls, adj_value=load.x)
-        return (residual @ residual + z @ z) / 2, transposed(slope.x.array) + z
+        return (residual @ residual + x @ pull) / 2, slope.x.array + pull
 
     def watch(intermediate_result):
         if race.ends_at(intermediate_result.fun):
             raise StopIteration
 
-    settings = {"maxcor": 300, "maxiter": steps, "ftol": 0, "gtol": 0}
+    settings = {"maxcor": 200, "maxiter": steps, "ftol": 0, "gtol": 0}
     start = np.zeros(len(m.x.array))
     found = scipy.optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", callback=watch, options=settings)
     return race.result(iterations=found.nit, solves=2 * found.nfev)
