@@ -1,6 +1,6 @@
 """A 3D inversion by multigrid: `mpirun -n 2 python -m benchmarks.cube {tv,besov} [CELLS]`.
 
-With the default of 100 cells a side, the state and the parameter each have 1,030,301 unknowns.
+With the default of 100 cells a side, the state has 1,030,301 unknowns and the parameter a million.
 """
 
 import resource
@@ -24,7 +24,7 @@ def say(text):
 started = time.perf_counter()
 problem = cube(int(sys.argv[2]) if len(sys.argv) > 2 else 100, sys.argv[1])
 parameter = problem.model.parameter
-say(f"{parameter.layout.size} unknowns in the state and in the parameter, on {WORLD.size} ranks")
+say(f"{parameter.layout.size} unknowns in the parameter, on {WORLD.size} ranks")
 progress = (
     "{stage:15} {iteration:3}  objective {objective:.8f}  optimality {optimality:.1e}  {inner_iterations:.0f} products"
 )

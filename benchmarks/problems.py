@@ -33,11 +33,11 @@ SENSORS = np.random.default_rng(0).uniform(0.05, 0.95, (300, 3))
 
 
 def cube_model(cells):
-    """-div(exp(m) grad u) = 1 with u = y on y = 0 and y = 1; u and m are linear on tetrahedra."""
-    domain = inversion.generate_mesh([cells] * 3)
+    """-div(exp(m) grad u) = 1 with u = y on y = 0 and y = 1; u is trilinear on hexahedra, and m constant on each."""
+    domain = inversion.generate_mesh([cells] * 3, cell_type="hexahedron")
     return inversion.Diffusion(
         domain,
-        parameter=dolfinx.fem.functionspace(domain.mesh, ("Lagrange", 1)),
+        parameter=dolfinx.fem.functionspace(domain.mesh, ("DG", 0)),
         observe=inversion.Points(SENSORS, radius=0.04),
         source=1,
         dirichlet={"front": 0, "back": 1},
@@ -50,7 +50,7 @@ def cube(cells, kind, data=None):
         noise = 0.005 * np.random.default_rng(1).normal(size=len(SENSORS))
         data = inversion.Measurements(cube_model(43).predict(bodies) + noise, 0.005)
     if kind == "tv":
-        prior = inversion.TotalVariation(weight=200, smoothing=1e-2) + inversion.Gaussian(l2=2)
+        prior = inversion.TotalVariation(weight=200, smoothing=1e-2 / cells**2) + inversion.Gaussian(l2=2)
     else:
         prior = inversion.Besov(weight=30)
     coarse = cube((cells + 1) // 2, kind, data) if cells >= 24 else None

@@ -248,7 +248,9 @@ def test_bad_models_are_refused_with_the_cause():
 
 def test_a_sensor_with_a_radius_measures_the_mean_inside_the_mesh():
     V, Q = spaces()
-    sensors = Points([(0.4, 0.5), (0.0, 0.5)], radius=0.2)
+    sensors = Points([(0.4, 0.5), (0.02, 0.5)], radius=0.2)
     inside, on_the_edge = SteadyPDE(diffusion, state=V, parameter=Q, bcs=ends(V), observe=sensors).predict(0.0)
     assert inside == pytest.approx(1.4)
-    assert on_the_edge == pytest.approx(1 + 4 * 0.2 / (3 * np.pi), abs=0.015)  # the centroid of a half disc
+    x = np.linspace(0, 0.22, 999)
+    centroid = np.average(x, weights=np.sqrt(np.abs(0.2**2 - (x - 0.02) ** 2)))  # of the part of the disc in the mesh
+    assert on_the_edge == pytest.approx(1 + centroid, abs=0.015)

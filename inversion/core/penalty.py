@@ -149,6 +149,7 @@ class GroupNorm(Penalty):
         blocks *= self.power - 2
         blocks += np.eye(self.group)
         blocks *= self.diffusivity(lengths)[:, None, None]
+        del z, lengths, normal, other  # the assembly below is where a large run needs most memory
         layout = self.operator.range
         return self.operator.gram(
             Diagonal(layout, blocks.ravel()) if self.group == 1 else BlockDiagonal(layout, blocks)

@@ -97,7 +97,7 @@ class DataSpaceCorrection:
 
 def factor_for(source: Objective, x: Array, size: int) -> Array | None:
     """Return a factor to pass on to a problem of `size` unknowns: a new one if that problem is much larger."""
-    factor = source.recycled.get("factor")
+    factor = source.recycled.pop("factor", None)
     is_cheap = source.recycled.get("wants_factor") and size > 3 * source.layout.size
     if is_cheap and size * source.model.data_layout.size <= MOST_ENTRIES:
         return _whole_factor(source.at(x))
