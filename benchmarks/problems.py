@@ -50,7 +50,7 @@ def cube(cells, kind, data=None):
         noise = 0.005 * np.random.default_rng(1).normal(size=len(SENSORS))
         data = inversion.Measurements(cube_model(43).predict(bodies) + noise, 0.005)
     if kind == "tv":
-        prior = inversion.TotalVariation(weight=200, smoothing=1e-2 / cells**2) + inversion.Gaussian(l2=2)
+        prior = inversion.TotalVariation(weight=200, smoothing=1e-4) + inversion.Gaussian(l2=2)
     else:
         prior = inversion.Besov(weight=30)
     coarse = cube((cells + 1) // 2, kind, data) if cells >= 24 else None

@@ -12,6 +12,7 @@ from inversion.core.prior import Prior
 from inversion.errors import InputError
 from inversion.fem.differences import jumps
 from inversion.fem.field import MeshField
+from inversion.fem.geometry import bounding_box
 from inversion.fem.quadrature import AtQuadrature
 from inversion.linalg.operators import Operator
 from inversion.registry import register_prior
@@ -26,34 +27,34 @@ class TotalVariation(Prior):
     tends to that function's true total variation; without a mesh, the same over consecutive entries.
 
     Args:
-        smoothing: Rounds off the kink at zero, in the units of `|grad m|**2` or `jump**2`. With zero, the exact
-            total variation is minimised by the split Bregman method.
+        smoothing: Rounds off the kink at zero, in the units of `|grad m|**2` or `jump**2`. The default is 1e-3,
+            for a gradient divided by the square of the mesh's longest side. With zero, the exact total variation is
+            minimised by the split Bregman method.
     """
 
     _: KW_ONLY
-    smoothing: float = 1e-3
+    smoothing: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require("smoothing", lambda smoothing: smoothing >= 0, "zero or positive")
+        if self.smoothing is not None:
+            self.require("smoothing", lambda smoothing: smoothing >= 0, "zero or positive")
 
     def penalty(self, field: Field) -> GroupNorm:
         operator: Operator
+        length = 1.0
         if isinstance(field, MeshField) and not field.is_cellwise:
             element = field.space.ufl_element()
             if element.discontinuous:
                 raise InputError("TotalVariation needs a continuous or a cell-wise constant parameter.")
-            degree = element.embedded_superdegree
-            operator = AtQuadrature(
-                field,
-                ufl.grad,
-                1
-                if degree == 1 and field.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-                else 2 * element.degree,
-            )
+            is_flat = element.embedded_superdegree == 1 and field.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+            operator = AtQuadrature(field, ufl.grad, 1 if is_flat else 2 * element.degree)
+            low, high = bounding_box(field.mesh)
+            length = float((high - low).max())
             scales, group = operator.weights, operator.group
         else:
             (operator, scales), group = jumps(field), 1
         mean = field.values(self.mean, "prior's mean")
         offset = -(operator @ mean) if field.layout.max(mean) > field.layout.min(mean) else 0.0
-        return GroupNorm(operator=operator, offset=offset, scales=scales, group=group, smoothing=self.smoothing)
+        smoothing = 1e-3 / length**2 if self.smoothing is None else self.smoothing
+        return GroupNorm(operator=operator, offset=offset, scales=scales, group=group, smoothing=smoothing)

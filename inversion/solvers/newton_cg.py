@@ -10,7 +10,8 @@ Precise data confine the parameter to a narrow, curved valley. We keep to its fl
 - The second-order term is weighted by the residual that the last step expected, as in SQP methods.
 - A step that leaves the valley's floor gets second-order corrections before it is judged.
 - No entry moves much further than in earlier steps, since the norm of a TV prior hardly sees jumps grow.
-- A rejected step is shortened rather than solved for again (Nocedal and Yuan, 1998).
+- A rejected step is shortened rather than solved for again (Nocedal and Yuan, 1998). Only an error in the model of the
+  misfit shrinks the trust region: that of a TV prior corrects itself through the dual variable.
 """
 
 from __future__ import annotations
@@ -104,8 +105,8 @@ class NewtonCG(Solver):
 
             if step.length == 1 and np.isfinite(gained):  # the step has taken most of that
                 remaining *= min(1, max(10 * forcing**2, 10 * (1 - step.ratio) ** 2, descent.decrease / gained))
-            if step.length < 1 or step.ratio < 0.1:
-                radius = min(step.length, 0.5) * descent.norm
+            if step.trusted < 1 or step.ratio < 0.1:
+                radius = min(step.trusted, 0.5) * descent.norm
             elif step.ratio > 0.5:
                 radius = max(radius, 3 * descent.norm)
             if self.hessian == "auto":
@@ -115,6 +116,8 @@ class NewtonCG(Solver):
                 moved = objective.layout.max(np.abs(step.point.x - point.x))
                 reach = max(reach, 2 * moved * (step.ratio > 0.75)) if np.isfinite(reach) else 3 * moved
             duals = [p.next_dual(point.x, step.point.x - point.x, d) for p, d in zip(penalties, duals, strict=True)]
+            slack = min(0.1, 0.3 * np.sqrt(abs(descent.decrease) / scale))  # as a barrier would, while much is to gain
+            duals = [dual if dual is None else (1 - slack) * dual for dual in duals]
             point, gained, expected_residual = step.point, descent.decrease, step.expected_residual
 
 
@@ -122,8 +125,10 @@ class _Step(NamedTuple):
     point: Point
     length: float
     """The share of CG's step that was taken."""
+    trusted: float
+    """The share of it for which the model of the misfit held."""
     ratio: float
-    """Of the actual to the predicted decrease."""
+    """Of the actual to the predicted decrease, leaving out the error in the model of the penalties."""
     expected_residual: Array | None
 
 
@@ -132,7 +137,7 @@ def _search(point: Point, model: QuadraticModel, descent: Descent, reach: float)
     objective, layout = point.objective, point.objective.layout
     noise, length = 1e-13 * abs(point.value), min(1.0, reach / max(layout.max(np.abs(descent.step)), 1e-300))
     change = None if objective.model.is_linear else point.jacobian @ descent.step
-    whole_slope = layout.dot(point.gradient, descent.step)
+    trusted, whole_slope = 0.0, layout.dot(point.gradient, descent.step)
     for _ in range(25):
         x = np.clip(point.x + length * descent.step, *objective.box)
         slope = layout.dot(point.gradient, x - point.x)
@@ -142,8 +147,10 @@ def _search(point: Point, model: QuadraticModel, descent: Descent, reach: float)
         if trial and expected is not None:
             trial = _corrected(trial, model, expected, point.value - 0.8 * predicted + noise)
         fall = point.value - trial.value + noise if trial else -np.inf
+        ratio = (fall + (max(model.penalty_error(point, trial), 0) if trial else 0)) / (predicted + noise)
+        trusted = max(trusted, length) if ratio > 0.25 else trusted
         if trial and fall >= -1e-4 * slope:
-            return _Step(trial, length, fall / (predicted + noise), expected)
+            return _Step(trial, length, max(trusted, length), ratio, expected)
         length *= np.clip(slope / (2 * (slope + fall)), 0.2, 0.5) if trial else 0.25
     return None
 

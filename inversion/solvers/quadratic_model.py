@@ -48,6 +48,13 @@ class QuadraticModel:
             self._precondition = self._prior
             self.decrement = abs(self._layout.dot(point.gradient, self._prior(point.gradient))) / 2
 
+    def penalty_error(self, point: Point, trial: Point) -> float:
+        """Return how far the penalties at `trial` lie above their part of the model at `point`."""
+        step = trial.x - point.x
+        curved = Sum(self._layout, self._layout, self._curvatures) @ step
+        modelled = self._layout.dot(step, point.gradient - point.misfit_gradient + curved / 2)
+        return (trial.value - trial.misfit) - (point.value - point.misfit) - modelled
+
     def minimise(
         self, misfit: Operator, gradient: Array, energy_error: float, residual: float, radius: float = np.inf
     ) -> Descent:
