@@ -21,7 +21,7 @@ def test_darcy_reaches_the_reference_optimum(kind, accuracy):
     result = solve(cases.darcy(32, kind))
     assert result.converged
     assert result.objective == pytest.approx(cases.DARCY[kind][32], rel=accuracy)
-    assert result.summary.get("nonzeros") == (81 if kind == "besov" else None)
+    assert result.summary.get("nonzeros") in {"h1": [None], "tv": range(100, 1500), "besov": [81]}[kind]
     assert result.iterations < 25
 
 

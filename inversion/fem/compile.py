@@ -17,19 +17,19 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from inversion.errors import InputError
-from inversion.linalg.counters import compiling
+from inversion.linalg.counters import off_the_clock
 from inversion.parallel import together
 
 
 def compile_form(form: ufl.Form) -> dolfinx.fem.Form:
     """Return the compiled form. Use this in place of `dolfinx.fem.form`."""
-    with compiling(), _own_cache(form.ufl_domains()[0].ufl_cargo().comm):
+    with off_the_clock(), _own_cache(form.ufl_domains()[0].ufl_cargo().comm):
         return dolfinx.fem.form(form)
 
 
 def compile_expression(expression: Any, points: Any, comm: MPI.Comm) -> dolfinx.fem.Expression:
     """Return an expression compiled for evaluation at `points` of the reference cell."""
-    with compiling(), _own_cache(comm):
+    with off_the_clock(), _own_cache(comm):
         return dolfinx.fem.Expression(expression, points, comm=comm)
 
 
@@ -48,7 +48,7 @@ def differentiate(form: ufl.Form, coefficient: dolfinx.fem.Function) -> ufl.Form
     """Return the derivative, which is an empty form if it vanishes."""
     if form.empty() or coefficient not in form.coefficients():
         return ufl.Form([])
-    with compiling():
+    with off_the_clock():
         return expand_derivatives(ufl.derivative(form, coefficient))
 
 

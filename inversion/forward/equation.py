@@ -18,7 +18,7 @@ from inversion.fem.assembly import MatrixAssembler, VectorAssembler
 from inversion.fem.compile import differentiate, fix_quadrature
 from inversion.fem.field import as_mesh_field
 from inversion.forward.constraints import Constraints
-from inversion.linalg.counters import compiling
+from inversion.linalg.counters import off_the_clock
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import by_column
 from inversion.linalg.solve import LinearSolver, Method, reason_name
@@ -41,7 +41,7 @@ def checked_residual(residual: Callable[..., ufl.Form], **symbols: Any) -> ufl.F
                 "The residual must return a UFL form: integrals, such as (...) * ufl.dx, that are linear in v."
             )
         try:
-            with compiling():
+            with off_the_clock():
                 check_form_arity(preprocess_form(form, complex_mode=False), form.arguments())
         except ArityMismatch:  # no Exception, so in the compiler it would leave the other ranks waiting
             raise InputError(

@@ -10,19 +10,19 @@ from contextlib import contextmanager
 tally: defaultdict[str, int] = defaultdict(int)
 """Factorisations, solves, Hessian products and global reductions, by name."""
 
-_compiling = [0.0]
+_paused = [0.0]
 
 
 def numerical_clock() -> float:
-    """Return wall-clock seconds that stand still while forms are compiled."""
-    return time.perf_counter() - _compiling[0]
+    """Return wall-clock seconds that stand still while forms are compiled and checkpoints written."""
+    return time.perf_counter() - _paused[0]
 
 
 @contextmanager
-def compiling() -> Iterator[None]:
+def off_the_clock() -> Iterator[None]:
     """Stop `numerical_clock` for the length of the block."""
     stopped_at = numerical_clock()
     try:
         yield
     finally:
-        _compiling[0] = time.perf_counter() - stopped_at
+        _paused[0] = time.perf_counter() - stopped_at

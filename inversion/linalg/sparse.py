@@ -64,7 +64,10 @@ class SparseMatrix(Operator):
         matrix = as_sparse(middle)
         if matrix is None:
             return super().gram(middle)
-        return SparseMatrix(matrix.mat.ptap(self.mat), self.domain, self.domain)
+        product = matrix.mat.ptap(self.mat)
+        result = SparseMatrix(product.copy(), self.domain, self.domain)
+        product.destroy()  # with the intermediate matrices that it holds, which are several times its size
+        return result
 
 
 def require_indexable(domain: Layout, range: Layout, local_entries: int = 0) -> None:

@@ -59,7 +59,7 @@ def drive(run: Run, x: Array, memory: Memory | None = None, watchers: Sequence[W
             reasons.append(f"reached max_iterations = {run.solver.max_iterations}; raise it to go on")
         if reasons and state.status == "running":
             run.state = replace(state, status="stalled", reason=reasons[0])
-        if comm.size > 1 and (run.iterations % 8 == 0 or run.state.status != "running"):
+        if comm.size > 1:
             PETSc.garbage_cleanup(comm)  # parallel PETSc objects outlive their last reference until this call
         return run.state.status == "running"
 

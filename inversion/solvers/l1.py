@@ -62,10 +62,12 @@ def duality_gap(point: Point, weights: Array) -> float | None:
 
 
 def certificate(point: Point) -> dict[str, float]:
-    """Return the summary's entries for an l1 problem, and nothing for any other."""
+    """Return the summary's entries for a problem with a sparsity prior."""
     weights = l1_weights(point.objective)
     if weights is None:
-        return {}
+        sparse = [p for p in point.objective.penalties if isinstance(p, GroupNorm) and p.power < 2]
+        counts = [p.operator.range.sum(np.sum(p.groups(point.x) ** 2, axis=1) > p.smoothing) for p in sparse]
+        return {"nonzeros": int(sum(counts))} if sparse else {}
     entries: dict[str, float] = {"nonzeros": int(point.objective.layout.sum((point.x != 0) & (weights > 0)))}
     if not point.objective.bounds_are_indirect:
         entries["optimality_residual"] = optimality_residual(point, weights)

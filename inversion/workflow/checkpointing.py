@@ -20,6 +20,7 @@ import numpy as np
 from inversion.core.model import Model
 from inversion.errors import InputError
 from inversion.io.files import make_folder, set_aside
+from inversion.linalg.counters import off_the_clock
 from inversion.parallel import on_root, together
 from inversion.workflow import signals
 from inversion.workflow.fingerprint import differences
@@ -130,9 +131,10 @@ class Keeper:
         """Store what `store.write_store` takes. If the disk refuses, warn and return False: the run can go on."""
         if not self._settings:
             return False
-        contents = {"fingerprint": self._fingerprint, "state": state}
         try:
-            by_writers(self._model, lambda: write_store(self.path, self._comm, self._kind, contents))
+            with off_the_clock():
+                contents = {"fingerprint": self._fingerprint, "state": state}
+                by_writers(self._model, lambda: write_store(self.path, self._comm, self._kind, contents))
         except OSError as error:
             if speaks(self._model):
                 message = f"Cannot write {self.path}: {error.strerror}. The last one written, if any, is still there."

@@ -53,6 +53,7 @@ class DiffusionTable(ModelTable):
     rates: list[list[float]] | list[float] | None = None
     experiments: list[int | str] | None = None
     groups: PositiveInt = 1
+    sensor_radius: Annotated[float, Field(ge=0)] = 0.0
     degree: Annotated[int, Field(ge=1, le=6)] = 1
     quadrature_degree: Annotated[int, Field(ge=0, le=20)] | None = None
     linear_solver: Literal["auto", "direct", "multigrid"] | dict[str, Any] = "auto"
@@ -74,11 +75,13 @@ class DiffusionTable(ModelTable):
             raise InputError(f"{data.source} has no positions. Add the columns x, y and z, as many as the mesh has.")
         sensors, sensor_of_row = _distinct_sensors(data)
         rows = (self._experiment_of_row(data) * len(sensors.values) + sensor_of_row).ravel()
-        options = {key: value for key, value in self if key not in ("kind", "experiments", "groups", "robin")}
+        own = ("kind", "experiments", "groups", "robin", "sensor_radius")
+        options = {key: value for key, value in self if key not in own}
+        options["observe"] = Points(sensors, radius=self.sensor_radius)
         if setup.groups:
             options |= self._of_experiments(setup.groups.share(range(len(self.experiment_labels))))
         robin = {boundary: (condition.h, condition.outside) for boundary, condition in self.robin.items()}
-        model: Model = Diffusion(setup.domain, parameter=setup.space, observe=Points(sensors), robin=robin, **options)
+        model: Model = Diffusion(setup.domain, parameter=setup.space, robin=robin, **options)
         model = Experiments([model], groups=setup.groups) if setup.groups else model
         return model if np.array_equal(rows, np.arange(model.data_layout.size)) else _selected(model, rows)
 

@@ -8,7 +8,7 @@ from inversion.cli.models import ModelTable, Setup
 from inversion.cli.tables import File
 from inversion.forward.linear import LinearModel
 from inversion.io.matrices import read_matrix
-from inversion.linalg.counters import compiling
+from inversion.linalg.counters import off_the_clock
 from inversion.parallel import together
 from inversion.registry import register_model
 
@@ -30,6 +30,6 @@ class MatrixTable(ModelTable):
     is_pde: ClassVar[bool] = False
 
     def build(self, setup: Setup) -> LinearModel:
-        with compiling(), together(setup.comm):  # reading a file is no more numerical work than compiling is
+        with off_the_clock(), together(setup.comm):  # reading a file is no more numerical work than compiling is
             matrix = read_matrix(self.matrix, self.variable, decimal=self.decimal)
         return LinearModel(matrix, parameter=setup.space if setup.has_mesh else None, comm=setup.comm)

@@ -14,7 +14,7 @@ from inversion.cli.scripts import run_script
 from inversion.cli.tables import File
 from inversion.core.model import Model
 from inversion.errors import InputError
-from inversion.linalg.counters import compiling
+from inversion.linalg.counters import off_the_clock
 from inversion.registry import register_model
 
 
@@ -29,7 +29,7 @@ class ScriptTable(ModelTable):
 
     @cached_property
     def _module(self) -> ModuleType:
-        with compiling():  # its imports are no numerical work
+        with off_the_clock():  # its imports are no numerical work
             return run_script(self.script)
 
     def build(self, setup: Setup) -> Model:
