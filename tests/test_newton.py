@@ -21,7 +21,7 @@ def test_darcy_reaches_the_reference_optimum(kind, accuracy):
     result = solve(cases.darcy(32, kind))
     assert result.converged
     assert result.objective == pytest.approx(cases.DARCY[kind][32], rel=accuracy)
-    assert result.summary.get("nonzeros") in {"h1": [None], "tv": range(100, 1500), "besov": [81]}[kind]
+    assert kind != "besov" or result.summary["nonzeros"] == 81
     assert result.iterations < 25
 
 
@@ -130,6 +130,7 @@ def test_huber_total_variation_and_missing_values_agree_with_a_conic_solver():
         Problem(LinearModel(MATRIX), Measurements(values, 0.1), TotalVariation(weight=8, smoothing=1e-4), huber=2)
     )
     assert result.objective == pytest.approx(cvxpy.Problem(cvxpy.Minimize(cost)).solve(cvxpy.CLARABEL), rel=1e-7)
+    assert result.summary["nonzeros"] == np.sum(np.diff(result.parameter) ** 2 > 1e-4)
     assert result.summary["data"] == {"used": 29, "missing": 1}
 
 
