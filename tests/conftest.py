@@ -1,4 +1,4 @@
-"""Fixtures for all tests. Tests marked `parallel` also run on 2 and 3 ranks, so they must be collective."""
+"""Fixtures for all tests. Tests marked `parallel` also run on several ranks, so they must be collective."""
 
 import os
 from pathlib import Path

@@ -14,11 +14,7 @@ from inversion.solvers.base import Solver
 def choose_solver(objective: Objective, method: Solver | str | None = None, **settings: Any) -> Solver:
     """Return the solver that `method` names, or else the default one, once it has accepted the problem."""
     if method is None or method == "auto":
-        able = [s for s in _accepting(objective) if s.preference is not None]
-        if not able:
-            objections = [f"{n} {kind().objection(objective)}" for n, kind in SOLVERS.all().items() if kind.preference]
-            raise InputError(f"No solver takes this combination of priors and bounds: {'; '.join(objections)}.")
-        method = max(able, key=lambda solver: (solver.suits(objective), solver.preference)).name
+        method = _default(objective)
     if isinstance(method, str):
         name, _, variant = method.partition(":")
         kind = SOLVERS[name]
@@ -35,6 +31,24 @@ def choose_solver(objective: Objective, method: Solver | str | None = None, **se
         others = ", ".join(solver.name for solver in _accepting(objective)) or "none; change the priors or bounds"
         raise InputError(f"The solver {method.name} {objection}. For this problem use one of: {others}.")
     return method
+
+
+def _default(objective: Objective) -> str:
+    """Return the most preferred solver that suits the problem, or else the most preferred that takes it."""
+    kinds = sorted(
+        (kind for kind in SOLVERS.all().values() if kind.preference is not None), key=lambda k: -k.preference
+    )
+    objections, fallback = [], None
+    for solver in (kind() for kind in kinds):
+        if objection := solver.objection(objective):
+            objections.append(f"{solver.name} {objection}")
+        elif solver.suits(objective):
+            return solver.name
+        else:
+            fallback = fallback or solver.name
+    if fallback is None:
+        raise InputError(f"No solver takes this combination of priors and bounds: {'; '.join(objections)}.")
+    return fallback
 
 
 def _accepting(objective: Objective) -> list[Solver]:

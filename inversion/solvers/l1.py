@@ -25,9 +25,13 @@ def l1_weights(objective: Objective) -> Array | None:
 
 def steepest_slope(x: Array, gradient: Array, weights: Array, lower: Array, upper: Array) -> Array:
     """Return the subgradient of least size, which vanishes exactly at a stationary point in the box."""
+    slope = gradient - np.clip(gradient, -weights, weights)  # right for the many entries that are zero and free
+    rest = np.flatnonzero((x != 0) | (lower == 0) | (upper == 0))
+    x, gradient, weights, lower, upper = (a[rest] for a in (x, gradient, weights, lower, upper))
     rightward = gradient + np.where(x >= 0, weights, -weights)
     leftward = gradient + np.where(x > 0, weights, -weights)
-    return np.where(x < upper, np.minimum(rightward, 0), 0) + np.where(x > lower, np.maximum(leftward, 0), 0)
+    slope[rest] = np.where(x < upper, np.minimum(rightward, 0), 0) + np.where(x > lower, np.maximum(leftward, 0), 0)
+    return slope
 
 
 def optimality_residual(point: Point, weights: Array) -> float:

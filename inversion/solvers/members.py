@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from mpi4py import MPI
 
 import numpy as np
 
 from inversion.core.objective import Objective
+from inversion.linalg.counters import tally
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Operator
 
-_BLOCK_ENTRIES = 400_000  # of the unit vectors that go through the Hessian at once
+_BLOCK_ENTRIES = 100_000  # of the unit vectors that go through the Hessian at once
 
 
 class Members:
@@ -25,6 +28,7 @@ class Members:
     def __init__(self, objective: Objective) -> None:
         self._objective, self._layout = objective, objective.layout
         self.numbers, self.heights, self.hessian = np.zeros(0, dtype=int), np.zeros(0), np.zeros((0, 0))
+        self._images: Array | None = None
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -56,6 +60,7 @@ class Members:
         """Drop all other members."""
         self.numbers, self.heights = self.numbers[kept], self.heights[kept]
         self.hessian = self.hessian[np.ix_(kept, kept)]
+        self._images = None if self._images is None else self._images[:, kept]
 
     def add(self, numbers: Array, hessian: Operator, *, is_exact: bool) -> None:
         """Take in new members, with their columns of the present Hessian.
@@ -64,15 +69,10 @@ class Members:
         """
         old = len(self)
         self.numbers = np.concatenate([self.numbers, numbers])
-        width = max(1, min(32, _BLOCK_ENTRIES * self._layout.comm.size // self._layout.size))
         columns, heights = [], [self.heights]
-        for first in range(0, len(numbers), width):
-            mine, local = self._own(numbers[first : first + width])
-            units = self._layout.zeros(len(mine))
-            units[local, np.flatnonzero(mine)] = 1
-            units = units[:, 0] if width == 1 else units
+        for count, units in self._units(numbers):
             columns.append(self.gather(hessian @ units))
-            heights.append(np.ones(len(mine)) if is_exact else self._heights_of(units))
+            heights.append(np.ones(count) if is_exact else self._heights_of(units))
         self.heights = np.concatenate(heights)
         border, corner = np.split(np.column_stack(columns), [old])
         corner = (corner + corner.T) / 2
@@ -82,6 +82,14 @@ class Members:
             values, vectors = np.linalg.eigh(corner - reduced.T @ reduced)
             corner = reduced.T @ reduced + vectors * np.abs(values) @ vectors.T
         self.hessian = np.block([[self.hessian, border], [border.T, corner]])
+
+    def add_by_jacobian(self, numbers: Array, jacobian: Operator) -> None:
+        """Take in new members of a plain least-squares problem, at half the cost: the Hessian is `J.T @ J`."""
+        tally["hessian_products"] += len(numbers)  # each gives a column of the Hessian
+        new = np.column_stack([jacobian @ units for _, units in self._units(numbers)])
+        self._images = new if self._images is None else np.hstack([self._images, new])
+        self.numbers = np.concatenate([self.numbers, numbers])
+        self.heights, self.hessian = np.ones(len(self)), jacobian.range.dot(self._images, self._images)
 
     def leave(self) -> None:
         """Leave the set for the next solve, which may be on a finer wavelet grid."""
@@ -114,6 +122,15 @@ class Members:
             share = 0.98 * expected / (expected - actual)
             image, actual = share * image + (1 - share) * modelled, 0.02 * expected
         self.hessian = self.hessian + np.outer(image, image / actual) - np.outer(modelled, modelled / expected)
+
+    def _units(self, numbers: Array) -> Iterator[tuple[int, Array]]:
+        """Yield the unit vectors of these entries, a few at a time, with their count."""
+        width = max(1, min(32, _BLOCK_ENTRIES * self._layout.comm.size // self._layout.size))
+        for first in range(0, len(numbers), width):
+            mine, local = self._own(numbers[first : first + width])
+            units = self._layout.zeros(len(mine))
+            units[local, np.flatnonzero(mine)] = 1
+            yield len(mine), units[:, 0] if width == 1 else units
 
     def _own(self, numbers: Array) -> tuple[Array, Array]:
         local = numbers - self._layout.start

@@ -124,6 +124,7 @@ class _NewtonModel:
         self.is_exact = objective.is_least_squares and all(isinstance(p, Quadratic) for p in self._smooth)
         self._inverse_weights = 1 / np.where(weights > 0, weights, np.inf)
         self.members, self.products, self._spent = Members(objective), 0, 0.0
+        self._jacobian: Operator | None = None
 
     def terms(self, point: Point) -> Array:
         """Return the smooth part of the objective, and the l1 part."""
@@ -148,6 +149,8 @@ class _NewtonModel:
         """Return the minimiser within the trust region, with the weights times `boost`, and the model's fall."""
         hessian = Sum(self._layout, self._layout, [misfit, *(penalty.hessian(point.x) for penalty in self._smooth)])
         members, x, gradient, decrease, is_fresh = self.members, point.x, point.gradient, 0.0, False
+        if self.is_exact and not self._smooth and self._objective.misfit.layout.size <= _LARGEST_SET:
+            self._jacobian = point.jacobian
         self._prune(point, hessian, boost)
         for count in range(40):
             if self._spent > len(members) and not is_fresh:  # corrections have cost as much as a new matrix
@@ -195,9 +198,11 @@ class _NewtonModel:
         self._add(self.members.strongest_outsiders(scores, count, max(above, self._tolerance / 10)), hessian)
 
     def _add(self, numbers: Array, hessian: Operator) -> None:
-        if len(numbers):
+        if len(numbers) and self._jacobian:
+            self.members.add_by_jacobian(numbers, self._jacobian)
+        elif len(numbers):
             self.members.add(numbers, hessian, is_exact=self.is_exact)
-            self.products += len(numbers)
+        self.products += len(numbers)
 
 
 def _shorten(
