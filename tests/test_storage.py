@@ -189,6 +189,20 @@ def test_a_loaded_result_starts_another_run(folder):
         inversion.solve(steps(size=16), start=loaded)
 
 
+def test_a_wrapped_model_gets_all_its_fields(folder):
+    model = inversion.Gain(steps().model)
+    inversion.solve(inversion.Problem(model, signal(), initial={"gain": 3.0}), max_iterations=0).save(folder)
+    assert inversion.load(folder).parameter(model)["gain"] == 3.0
+
+
+def test_a_loaded_result_never_turns_into_a_later_one(folder):
+    inversion.solve(steps(), max_iterations=1).save(folder)
+    loaded = inversion.load(folder)
+    inversion.solve(steps(), max_iterations=2).save(folder)
+    with pytest.raises(inversion.InputError, match="has been replaced"):
+        loaded.parameter()
+
+
 def test_what_load_refuses(folder):
     with pytest.raises(inversion.InputError, match="holds no saved result"):
         inversion.load(folder)

@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from inversion.core.model import Model
 from inversion.core.objective import Objective
 from inversion.core.parameter import Parameter
 from inversion.errors import InputError
@@ -21,6 +22,7 @@ from inversion.fem.field import as_parameter
 from inversion.io.files import make_folder, set_aside, write_json
 from inversion.linalg.layout import Array
 from inversion.parallel import on_root
+from inversion.problem import Problem
 from inversion.solvers.base import Distributed
 from inversion.workflow import export
 from inversion.workflow.result import Result, within_bounds
@@ -125,6 +127,7 @@ class SavedResult:
     summary: dict[str, Any]
     history: list[dict[str, float]]
     _comm: MPI.Comm
+    _written: int | None
 
     def parameter(self, where: Any = None, quantity: str = "values") -> Any:
         """Return the recovered parameter as `Result.parameter` does, or a posterior's `quantity`, such as "std".
@@ -133,8 +136,8 @@ class SavedResult:
             where: The problem, its model, its function space, or a dictionary of spaces by field. The mesh must be
                 the same as in the run, but may be split differently. Without a mesh, leave it out.
         """
-        model = getattr(where, "model", where)
-        if isinstance(getattr(model, "parameter", None), Parameter):
+        model = where.model if isinstance(where, Problem) else where
+        if isinstance(model, Model):
             parameter = model.parameter
         elif where is not None:
             parameter = as_parameter(where, self._comm)
@@ -154,7 +157,11 @@ class SavedResult:
         return objective.unknowns.represent(m)
 
     def _read(self, comm: MPI.Comm) -> dict[str, Any]:
-        return read_store(self.folder / "result.npz", comm, "result")
+        """The vectors are read only now, when the ranks that need them are known."""
+        stored = read_store(self.folder / "result.npz", comm, "result")
+        if on_root(comm, lambda: _time_written(self.folder)) != self._written:
+            raise InputError(f"The result in {self.folder} has been replaced since it was loaded. Load it again.")
+        return stored
 
     def _fields(self, stored: Mapping[str, Any], quantity: str) -> dict[str, StoredVector]:
         if quantity not in stored["fields"]:
@@ -196,6 +203,11 @@ def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> SavedResult:
         require_known_format(path, version)
         return summary
 
-    summary = on_root(comm, read)
+    summary, written = on_root(comm, lambda: (read(), _time_written(path.parent)))
     history = summary.pop("history", [])
-    return SavedResult(path.parent.resolve(), summary, history, comm)
+    return SavedResult(path.parent.resolve(), summary, history, comm, written)
+
+
+def _time_written(folder: Path) -> int | None:
+    file = folder / "result.npz"
+    return file.stat().st_mtime_ns if file.exists() else None
