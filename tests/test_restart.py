@@ -79,8 +79,15 @@ def test_a_higher_limit_continues_and_a_finished_run_stays_finished(folder):
 def test_a_tighter_tolerance_or_another_solver_goes_on(folder):
     loose = resume(steps(), folder, tolerance=1e-2)
     tight = resume(steps(), folder, "lagged-diffusivity")
-    assert loose.converged and tight.converged and tight.iterations > loose.iterations
+    assert loose.converged and tight.converged and tight.objective < loose.objective
     assert tight.objective == pytest.approx(inversion.solve(steps()).objective, rel=1e-5)
+
+
+def test_another_solver_has_all_its_own_iterations(folder):
+    first = resume(steps(), folder, "lagged-diffusivity", max_iterations=4)
+    second = resume(steps(), folder, "newton-cg", max_iterations=3)
+    assert second.history[0]["objective"] == pytest.approx(first.objective)
+    assert second.iterations == 3 and second.objective < first.objective
 
 
 @pytest.mark.mpirun

@@ -62,11 +62,11 @@ class Job:
             collect_and_watch(level.model.parameter.layout)
         self._solver, self._keeper, self._meter, self._callback = solver, keeper, meter, callback
         self.stage = self._stage_of_run = Stage.first(self._chain[-1], len(self._chain) - 1)
-        self._run: Run | None = None
+        self._run: Run | None = None  # the last solve that is done, which belongs to `_stage_of_run`
         self.stop = ""
         self._x: Array | None = None  # where the next solve starts, if not at the initial parameter
-        self._resumed: Mapping[str, Any] = {}
-        self._point: Point | None = None
+        self._resumed: Mapping[str, Any] = {}  # the checkpoint, until the solve that it interrupted goes on
+        self._point: Point | None = None  # that of the latest state, if the solver has evaluated it
 
     def start_from(self, x: Array) -> None:
         """Leave out the coarse levels."""
@@ -83,7 +83,7 @@ class Job:
         point = problem.objective.attempt(self._x)
         if not (point and agree(stored["prediction"], sketch_data(problem, point.evaluation.prediction), 1e-6)):
             self._keeper.refuse("the model (it predicts other data from the same parameter)")
-        self._resumed = stored if stored["solver"] == self._method() else {"history": stored["history"]}
+        self._resumed = stored if stored["solver"] == self._method() else {}
         self._meter.resume(stored["meter"])
 
     def finish(self) -> tuple[Run, Point]:
@@ -117,7 +117,7 @@ class Job:
         if not self.stage.final:
             solver = replace(solver, tolerance=max(solver.tolerance, float(np.sqrt(solver.tolerance))))
         x = problem.objective.unknowns.represent(problem.initial) if self._x is None else self._x
-        finished = resumed["success"] if "memory" in resumed and solver.tolerance >= resumed["tolerance"] else None
+        finished = resumed["success"] if resumed and solver.tolerance >= resumed["tolerance"] else None
         run = None
         try:
             if method_of(problem) and self.stage.weight is None:
@@ -156,7 +156,7 @@ class Job:
         ) from None
 
     def _watch(self, run: Run, resumed: Mapping[str, Any]) -> str | None:
-        if "memory" in resumed and run.iterations == len(resumed["history"]) - 1:
+        if resumed and run.iterations == len(resumed["history"]) - 1:
             run.history[-1] = resumed["history"][-1]
         assert isinstance(run.objective, _Tracked)
         alive = (p for p in run.objective.alive if p.x is run.state.x and p.objective is run.objective)
