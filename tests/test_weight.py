@@ -1,5 +1,8 @@
 """The discrepancy principle and the L-curve."""
 
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx
 import numpy as np
 import pytest
 import scipy.optimize
@@ -97,6 +100,18 @@ def test_noise_above_the_signal(kind):
 def test_a_solver_without_a_weight_is_refused():
     with pytest.raises(inversion.InputError, match="ignores the weight"):
         inversion.solve(steps(inversion.Sparsity(weight="auto")), "dual-split-bregman")
+
+
+def test_a_field_over_a_region_has_no_noise_level_to_aim_at():
+    space = dolfinx.fem.functionspace(inversion.generate_mesh([6, 6]).mesh, ("Lagrange", 1))
+
+    def problem(observe):
+        model = inversion.Diffusion(space.mesh, parameter=space, observe=observe, dirichlet={"all": "x - y"})
+        return inversion.Problem(model, inversion.Measurements(model.state(lambda x: x[0]), 1e-3), PRIORS["h1"]("auto"))
+
+    with pytest.raises(inversion.InputError, match=r"Region.*'lcurve'"):
+        inversion.solve(problem(inversion.Region()))
+    assert inversion.solve(problem(inversion.Points([[0.3, 0.4], [0.7, 0.5]]))).converged
 
 
 def test_a_solver_that_never_converges_ends_the_search():

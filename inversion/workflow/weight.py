@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from inversion.core.objective import Objective, Point
@@ -49,6 +51,12 @@ def method_of(problem: Problem) -> str | None:
     asked = {prior.weight for _, prior in problem.priors if isinstance(prior.weight, str)}
     if len(asked) > 1:
         raise InputError("The priors' weights mix 'auto' and 'lcurve'. One factor is searched for: choose one rule.")
+    is_integral = not isinstance(problem.data.values, np.ndarray) and problem.model.data_layout.comm != MPI.COMM_SELF
+    if "auto" in asked and is_integral:
+        raise InputError(
+            "The weight 'auto' needs single measurements with a noise level, but the misfit over a Region is an "
+            "integral. Give a weight or 'lcurve', or observe Points."
+        )
     return {"auto": "discrepancy", "lcurve": "lcurve"}[asked.pop()] if asked else None
 
 
