@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from petsc4py import PETSc
-from small import Fragile, steps
+from small import Fragile, blur, signal, steps
 
 import inversion
 
@@ -87,6 +87,11 @@ def test_a_coarse_solution_that_is_inadmissible_is_dropped():
 
     problem = steps(kind=Small, upper=0.8, coarse=steps())
     assert inversion.solve(problem, "tao").objective == pytest.approx(inversion.solve(steps(upper=0.8)).objective)
+
+
+def test_the_derivative_check_takes_other_fields_from_the_initial_parameter():
+    model = inversion.Gain(Positive(blur(32)))
+    assert inversion.check_derivatives(inversion.Problem(model, signal(), initial=1.0), at={"gain": 2.0}).passed
 
 
 def test_wrong_arguments_are_named():

@@ -53,11 +53,11 @@ def check_derivatives(problem: Problem, *, at: Any = None, seed: int = 0) -> Der
 
     Args:
         problem: What to check.
-        at: The parameter at which to check. The default is the problem's initial value.
+        at: The parameter at which to check. Fields that it leaves out take their initial values.
         seed: Chooses the directions.
     """
     objective, layout = problem.objective, problem.objective.layout
-    m = problem.initial if at is None else problem.model.parameter.values(at, "parameter")
+    m = problem.model.parameter.values(at, "parameter", problem.initial)
     point = objective.at(objective.unknowns.represent(m))
     smooth = [penalty for penalty in objective.penalties if penalty.is_smooth]
     hessian = Sum(layout, layout, [point.misfit_hessian(), *(penalty.hessian(point.x) for penalty in smooth)])
