@@ -87,6 +87,14 @@ def test_a_plain_mesh_will_do():
     assert model.predict(0.3) == pytest.approx(SENSORS[:, 0] - SENSORS[:, 1])
 
 
+def test_values_may_be_functions_on_another_mesh():
+    plane = dolfinx.fem.Function(dolfinx.fem.functionspace(inversion.generate_mesh([9, 7]).mesh, ("Lagrange", 1)))
+    plane.interpolate(lambda x: 2 + x[0] - x[1])
+    assert diffusion(dirichlet={"all": plane}).predict(0) == pytest.approx(2 + SENSORS[:, 0] - SENSORS[:, 1])
+    given, expected = (diffusion(dirichlet={"left": 0}, source=f) for f in (plane, lambda x: 2 + x[0] - x[1]))
+    assert given.predict(0) == pytest.approx(expected.predict(0))
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

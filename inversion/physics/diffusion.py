@@ -188,7 +188,8 @@ def _coefficient(value: Any, space: dolfinx.fem.FunctionSpace, key: str) -> Any:
                 if key == "conductivity" and np.any(samples <= 0):
                     raise InputError(f"Diffusion: conductivity = {value.text} must be positive everywhere.")
         return value.ufl(mesh)
-    if isinstance(value, ufl.core.expr.Expr):
+    is_elsewhere = isinstance(value, dolfinx.fem.Function) and value.function_space.mesh is not mesh
+    if isinstance(value, ufl.core.expr.Expr) and not is_elsewhere:
         return value
     if not callable(value):
         raise InputError(f"Diffusion: {key} must be a number, a formula, a callable or a function, not {value!r}.")
@@ -227,17 +228,18 @@ def _dirichlet_conditions(
     conditions = []
     for experiment in range(experiments if any(map(_varies, values.values())) else 1):
         function = dolfinx.fem.Function(space)
-        with together(domain.mesh.comm):
-            for dofs, value in zip(groups, values.values(), strict=True):
-                function.x.array[dofs] = _nodal(value[experiment] if _varies(value) else value, space, dofs, points)
+        for dofs, value in zip(groups, values.values(), strict=True):
+            function.x.array[dofs] = _nodal(value[experiment] if _varies(value) else value, space, dofs, points)
         function.x.scatter_forward()
         conditions.append([dolfinx.fem.dirichletbc(function, fixed)])
     return conditions
 
 
 def _nodal(value: Any, space: dolfinx.fem.FunctionSpace, dofs: Array, points: Array) -> Array:
-    if isinstance(value, dolfinx.fem.Function):
-        function = dolfinx.fem.Function(space)
-        function.interpolate(value)
-        return function.x.array[dofs]
-    return (value if callable(value) else Formula(value, key="dirichlet"))(points[dofs].T)
+    """Return a boundary value at `dofs`. A formula need not be defined anywhere else."""
+    if isinstance(value, ufl.core.expr.Expr):
+        field = as_mesh_field(space)
+        return field.wrap(field.values(value, "dirichlet value")).x.array[dofs]
+    with together(space.mesh.comm):
+        nodal = (value if callable(value) else Formula(value, key="dirichlet"))(points[dofs].T)
+        return np.broadcast_to(nodal, dofs.shape)
