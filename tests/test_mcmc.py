@@ -12,6 +12,7 @@ import scipy.stats
 import cases
 import inversion
 from inversion.posterior.diagnostics import mixing
+from inversion.posterior.marginals import Marginals
 from inversion.posterior.target import Target
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains", "ignore:.* of the proposals")
@@ -87,12 +88,28 @@ def test_failed_solves_are_rejections():
 
 @pytest.mark.parametrize("p", [1, 1.5])
 def test_the_gradient_in_gaussian_coordinates(p):
-    result = cases.deconvolution(6, inversion.Besov(weight=20, p=p) + inversion.Gaussian(h1=1))
-    target, layout = Target(inversion.solve(result)), result.objective.layout
+    result = inversion.solve(cases.deconvolution(6, inversion.Besov(weight=20, p=p) + inversion.Gaussian(h1=1)))
+    target, layout = Target(result), result.point.objective.layout
     u, du = np.random.default_rng(0).standard_normal((2, 64))[:, layout.owned]
     change = (target.at(u + 1e-6 * du).energy - target.at(u - 1e-6 * du).energy) / 2e-6
     assert layout.dot(target.at(u).gradient, du) == pytest.approx(change, rel=1e-5)
-    np.testing.assert_allclose(target.at(target.start).point.x, target._result.point.x, atol=1e-10)
+    np.testing.assert_allclose(target.at(target.start).point.x, result.point.x, atol=1e-10)
+
+
+@pytest.mark.parametrize("p", [1, 1.5])
+def test_a_posterior_far_out_in_the_priors_tail(p):
+    data = inversion.Measurements(100 + np.arange(2), 0.1)  # the prior is nearly linear over so small a spread
+    result = inversion.solve(inversion.Problem(inversion.LinearModel(np.eye(2)), data, inversion.Besov(weight=10, p=p)))
+    assert_matches(inversion.mcmc(result, steps=150, burn_in=20), result.parameter, 0.1)
+
+
+@pytest.mark.parametrize("p", [1, 1.1, 1.9])
+def test_gaussian_coordinates_are_smooth_and_invertible_in_the_tails(p):
+    marginals, u = Marginals(np.arange(1), np.array([3.0]), p), np.geomspace(0.01, 500, 2000)
+    x, slopes = marginals.unknowns(-u)
+    np.testing.assert_allclose(marginals.coordinates(x), -u, rtol=1e-10)
+    differences = (marginals.unknowns(1e-5 - u)[0] - marginals.unknowns(-1e-5 - u)[0]) / 2e-5
+    np.testing.assert_allclose(slopes, differences, rtol=1e-5)
 
 
 def test_acceptance_does_not_fall_on_a_finer_mesh():
@@ -134,6 +151,12 @@ def test_groups_of_ranks_make_the_same_chains(folder):
         np.testing.assert_allclose([samples.mean, samples.upper], [expected.mean, expected.upper], atol=1e-6)
 
 
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(RuntimeWarning, match="have not mixed") as caught:
+        inversion.mcmc(solved(inversion.Gaussian()), steps=8, burn_in=0)
+    assert caught[0].filename == __file__
+
+
 def test_diagnostics_of_known_sequences():
     noise = np.random.default_rng(0).standard_normal((4, 4000, 4))
     noise[:, :, 1] = scipy.signal.lfilter([1], [1, -0.8], noise[:, :, 1])
@@ -146,7 +169,7 @@ def test_diagnostics_of_known_sequences():
 
 
 @pytest.mark.parametrize(
-    "options", [{"steps": 3}, {"chains": 0}, {"seed": -1}, {"method": "gibbs"}, {"credibility": 95}, {"groups": 2}]
+    "options", [{"steps": 3}, {"chains": 0}, {"seed": None}, {"method": "gibbs"}, {"credibility": 95}, {"groups": 2}]
 )
 def test_bad_options_are_named(options):
     with pytest.raises(inversion.InputError, match=next(iter(options))):

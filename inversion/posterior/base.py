@@ -24,8 +24,6 @@ class Posterior:
 
     def __init__(self, model: Model, vectors: dict[str, Array], summary: dict[str, Any]) -> None:
         self._parameter, self.vectors, self.summary = model.parameter, vectors, summary
-        for text in summary["warnings"] if speaks(model) else []:
-            warnings.warn(text, RuntimeWarning, stacklevel=4)
 
     @cached_property
     def mean(self) -> Any:
@@ -43,6 +41,12 @@ class Posterior:
         return self._parameter.wrap(self.vectors[name])
 
 
+def warn(model: Model, texts: list[str]) -> None:
+    """Warn whoever called `laplace` or `mcmc`, on one rank."""
+    for text in texts if speaks(model) else []:
+        warnings.warn(text, RuntimeWarning, stacklevel=3)
+
+
 def require_result(result: Any, name: str) -> None:
     """Refuse what has no posterior."""
     if not isinstance(result, Result):
@@ -51,8 +55,10 @@ def require_result(result: Any, name: str) -> None:
         raise InputError("Error bars need the noise level, which the L-curve does not estimate. Give the data a sigma.")
 
 
-def require_counts(name: str, **settings: tuple[Any, int]) -> None:
-    """Refuse each setting, given with its least value, unless it is a whole number that large or None."""
+def require_counts(name: str, *, optional: bool = False, **settings: tuple[Any, int]) -> None:
+    """Refuse each setting, given with its least value, unless it is a whole number that large or an optional None."""
     for key, (value, least) in settings.items():
-        if value is not None and (not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least):
+        if value is None and optional:
+            continue
+        if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
             raise InputError(f"{name}: {key} must be a whole number of at least {least}, not {value!r}.")

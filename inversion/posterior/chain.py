@@ -24,6 +24,9 @@ from inversion.posterior.target import Position, Target
 
 _BATCH = 16  # velocities drawn at once
 _MOST_LEAPS = 12
+_PATH = 1.5  # the angle that the leaps of a move add up to; after a quarter turn a Gaussian has forgotten its start
+_FIRST_ANGLE = 0.5
+_ACCEPTANCE = {True: 0.7, False: 0.25}  # what the angle is tuned for, with and without kicks
 _DIVERGED = 1000.0  # the range of the energy along a path
 
 
@@ -76,9 +79,9 @@ class Chain:
         here = kernel.target.at(record.u, bounded=False) if record else self._scatter()
         if here is None:
             raise SolveError("The forward solve fails where the chain starts.")
-        self._here, self._force = here, self._pull(here)
+        self._here, self._force = here, self._force_at(here)
         zeros = np.zeros_like(here.point.m)
-        self.record = record or Record(here.u, zeros, zeros, kernel.angle or 0.5)
+        self.record = record or Record(here.u, zeros, zeros, kernel.angle or _FIRST_ANGLE)
 
     def advance(self, step: int) -> None:
         """Make the move with this number. The angle adapts during the burn-in only."""
@@ -93,8 +96,8 @@ class Chain:
         if proposal and luck < chance:
             self._here, self._force, record.u = proposal[0], proposal[1], proposal[0].u
         if step < kernel.burn_in and kernel.angle is None:
-            wanted = 0.7 if kernel.kicks else 0.25
-            record.angle = min(record.angle * np.exp(2 * (chance - wanted) / (step + 1) ** 0.65), np.pi)
+            gain = 2 / (step + 1) ** 0.65  # Robbins-Monro. From an angle of pi, every move is a quarter turn
+            record.angle = min(record.angle * np.exp(gain * (chance - _ACCEPTANCE[kernel.kicks])), np.pi)
         if step >= kernel.burn_in:
             record.accepted += bool(luck < chance)
             record.impossible += proposal is None
@@ -105,19 +108,20 @@ class Chain:
         kernel, there, force = self._kernel, self._here, self._force
         energies = [there.energy + kernel.gaussian.energy(velocity)]
         cos, sin = np.cos(angle), np.sin(angle)
-        for _ in range(min(_MOST_LEAPS, int(np.ceil(1.5 / angle))) if kernel.kicks else 1):
+        for _ in range(min(_MOST_LEAPS, int(np.ceil(_PATH / angle))) if kernel.kicks else 1):
             offset, velocity = there.u - kernel.centre, velocity + angle / 2 * force
             reached = kernel.target.at(kernel.centre + cos * offset + sin * velocity)
             if reached is None:
                 return None
-            there, force = reached, self._pull(reached)
+            there, force = reached, self._force_at(reached)
             velocity = cos * velocity - sin * offset + angle / 2 * force
             energies.append(there.energy + kernel.gaussian.energy(velocity))
             if not np.ptp(energies) < (_DIVERGED if kernel.kicks else np.inf):  # the way back would fail too
                 return there, force, 0.0
         return there, force, float(np.exp(min(energies[0] - energies[-1], 0)))
 
-    def _pull(self, position: Position) -> Array | float:
+    def _force_at(self, position: Position) -> Array | float:
+        """Return minus the covariance times the gradient of the energy that the Gaussian leaves out."""
         kernel = self._kernel
         return position.u - kernel.centre - kernel.gaussian.covariance(position.gradient) if kernel.kicks else 0.0
 

@@ -37,8 +37,7 @@ class PriorCurvature:
         for part in unknowns.parts:
             own = [h.inner for h in hessians if isinstance(h, Embedded) and h.selection is part.select]
             terms = own if len(unknowns.parts) > 1 else hessians
-            kind = _Sparse if all(map(is_explicit, terms)) else _MatrixFree
-            self._fields.append((_Flat if not terms else _Factored if lone_square(terms) else kind)(part, terms))
+            self._fields.append(_block(part, terms))
         blocks = [field.select.T @ field.precision @ field.select for field in self._fields]
         self.precision = Sum(self.layout, self.layout, blocks)
         self.flat = np.hstack([field.select.T @ field.null() for field in self._fields])
@@ -91,6 +90,8 @@ class _Flat:
 
 
 class _Sparse(_Flat):
+    """Priors whose Hessians have known entries."""
+
     def __init__(self, part: Part, terms: Sequence[Operator]) -> None:
         self.precision = add_up(terms)  # a copy, since penalties assemble into storage that they use again
         super().__init__(part, [self.precision])
@@ -131,7 +132,8 @@ class _MatrixFree(_Flat):
         return by_column(self._solve_one, r)
 
     @cached_property
-    def _sizes(self) -> Array:
+    def _row_norms(self) -> Array:
+        """Estimates from random signs, which stand in for the diagonal as a preconditioner."""
         return np.sqrt(np.mean((self.precision @ np.sign(normal(self.layout, 0, 16))) ** 2, axis=1))
 
     def _solve_one(self, r: Array) -> Array:
@@ -141,11 +143,20 @@ class _MatrixFree(_Flat):
             self.layout,
             tolerance=1e-11,
             max_iterations=5000,
-            precondition=lambda v: v / self._sizes,
+            precondition=lambda v: v / self._row_norms,
         )
         if descent.reason != "converged":
             raise SolveError(f"The Hessian of the priors on {self.part.name!r} cannot be inverted. Use one of them.")
         return descent.step
+
+
+def _block(part: Part, terms: Sequence[Operator]) -> _Flat:
+    """Return the block of `R` that is the sum of `terms`, with the quickest way to invert it."""
+    if not terms:
+        return _Flat(part, terms)
+    if lone_square(terms):
+        return _Factored(part, terms)
+    return _Sparse(part, terms) if all(map(is_explicit, terms)) else _MatrixFree(part, terms)
 
 
 def _root(penalty: Penalty, x: Array) -> Operator:

@@ -14,7 +14,7 @@ from inversion.core.prior import Prior
 from inversion.errors import InputError
 from inversion.linalg.counters import numerical_clock
 from inversion.linalg.layout import Array
-from inversion.posterior.base import Posterior, require_counts, require_result
+from inversion.posterior.base import Posterior, require_counts, require_result, warn
 from inversion.posterior.curvature import PriorCurvature
 from inversion.posterior.low_rank import LowRankGaussian
 from inversion.posterior.quantity import weights_of
@@ -42,7 +42,7 @@ def laplace(
     """
     started = numerical_clock()
     require_result(result, "laplace")
-    require_counts("laplace", rank=(rank, 1), samples=(samples, 10))
+    require_counts("laplace", optional=True, rank=(rank, 1), samples=(samples, 10))
     if hessian not in ("gauss-newton", "full"):
         raise InputError(f"laplace: hessian must be 'gauss-newton' or 'full', not {hessian!r}.")
     if not (isinstance(tolerance, Real) and 0 < tolerance < 1):
@@ -75,6 +75,7 @@ def laplace(
         "warnings": warnings,
         "seconds": numerical_clock() - started,
     }
+    warn(objective.model, warnings)
     return Laplace(point, gaussian, std, summary)
 
 
@@ -129,7 +130,7 @@ def _meaning(point: Point) -> str:
 def _near_bounds(point: Point, std: Array) -> list[str]:
     objective, layout = point.objective, point.objective.model.parameter.layout
     room = np.minimum(point.m - objective.lower, objective.upper - point.m)
-    near, on = (int(layout.sum(room < reach * std)) for reach in (2, 1e-4))
+    near, on = (int(layout.sum(room < deviations * std)) for deviations in (2, 1e-4))
     if not near:
         return []
     return [

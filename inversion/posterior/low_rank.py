@@ -65,7 +65,7 @@ class LowRankGaussian:
     def orthonormalise(self, block: Array, basis: Array) -> Array:
         """Return an `R`-orthonormal basis of what `block` adds to `basis`, leaving out rounding errors."""
         layout, precision = self.layout, self.prior.precision
-        for second in (False, True):
+        for second in (False, True):  # what the second pass shortens by half was only rounding error
             if block.shape[1] == 0:
                 break
             block = self._project(block - basis @ layout.dot(basis, precision @ block))

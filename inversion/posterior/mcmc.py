@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from math import ceil
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from inversion.errors import InputError
+from inversion.forward.experiments import RankGroups
 from inversion.linalg.counters import numerical_clock
 from inversion.linalg.layout import Array, Layout
 from inversion.parallel import together
-from inversion.posterior.base import Posterior, require_counts, require_result
+from inversion.posterior.base import Posterior, require_counts, require_result, warn
 from inversion.posterior.chain import Kernel, Record
 from inversion.posterior.diagnostics import mixing
 from inversion.posterior.ensemble import Copies, Ensemble
@@ -22,12 +24,10 @@ from inversion.workflow.checkpointing import Checkpoints, Keeper
 from inversion.workflow.fingerprint import fingerprint, sketch_data
 from inversion.workflow.result import Result
 
-if TYPE_CHECKING:
-    from inversion.forward.experiments import RankGroups
-
 _METHODS = ("hamiltonian", "laplace", "pcn")
 _MOST_STORED = 2.5e7  # entries of the draws of all chains
-_FEWEST_STEPS = 8
+_CHAINS = 4
+_FEWEST_STEPS = 8  # from which the diagnostics can be computed
 _MOST_R_HAT, _LEAST_ESS = 1.05, 100
 
 
@@ -54,8 +54,9 @@ def mcmc(
             approximation. "hamiltonian" also follows the gradient: a step costs up to 24 solves, and goes far.
         steps: Those of each chain after its burn-in. A resumed run may ask for more.
         burn_in: The steps that tune the step size, and are left out of the statistics.
-        step_size: Fixes the angle of a move, up to pi / 2. For small angles it is pCN's beta.
+        step_size: Fixes the mean angle of a move, up to pi / 2. For small angles it is pCN's beta.
         chains: The default is four, or the next multiple of the number of groups.
+        seed: Fixes the random numbers, which are the same on any number of ranks.
         credibility: The probability between `lower` and `upper` at each point.
         rank: That of the Laplace approximation. By default it follows from the spectrum.
         keep: The most draws that a chain holds for the bands and diagnostics. The default is 1000, or fewer for a
@@ -66,8 +67,8 @@ def mcmc(
     """
     started = numerical_clock()
     require_result(result, "mcmc")
-    require_counts("mcmc", steps=(steps, _FEWEST_STEPS), burn_in=(burn_in, 0), chains=(chains, 1), seed=(seed, 0))
-    require_counts("mcmc", rank=(rank, 1), keep=(keep, 2 * _FEWEST_STEPS))
+    require_counts("mcmc", steps=(steps, _FEWEST_STEPS), burn_in=(burn_in, 0), seed=(seed, 0))
+    require_counts("mcmc", optional=True, chains=(chains, 1), rank=(rank, 1), keep=(keep, 2 * _FEWEST_STEPS))
     if method not in _METHODS:
         raise InputError(f"mcmc: method must be one of {', '.join(_METHODS)}, not {method!r}.")
     if not (isinstance(credibility, Real) and 0 < credibility < 1):
@@ -76,10 +77,10 @@ def mcmc(
         raise InputError(f"mcmc: step_size must be above 0 and at most pi / 2, not {step_size!r}.")
     copies = Copies(result.problem.model, groups)
     layout, count = copies.parameter.layout, copies.across.size
-    chains = chains or count * -(-4 // count)
+    chains = chains or count * ceil(_CHAINS / count)
     if chains % count:
         raise InputError(f"mcmc: {count} groups cannot share {chains} chains equally. Choose a multiple of {count}.")
-    keep = int(keep or np.clip(_MOST_STORED / (chains * layout.size), 100, 1000)) // 2 * 2
+    keep = int(keep or np.clip(_MOST_STORED / (chains * layout.size), 100, 1000)) // 2 * 2  # thinning halves it
     settings = {"method": method, "burn_in": int(burn_in), "chains": int(chains), "seed": int(seed)}
     fixed = {"keep": keep, "step_size": step_size}
 
@@ -103,6 +104,7 @@ def mcmc(
         vectors = _statistics(records, draws, done, credibility)
         summary |= {"credibility": credibility, **_diagnose(records, draws, done, layout)}
         summary["warnings"] += _doubts(summary)
+    warn(copies, summary["warnings"])
     return Samples(copies, vectors, summary | {"seconds": numerical_clock() - started})
 
 

@@ -17,9 +17,10 @@ from inversion.posterior.curvature import PriorCurvature
 from inversion.posterior.low_rank import LowRankGaussian
 from inversion.solvers.data_space import MOST_ENTRIES
 
-_BLOCK = 24
-_MOST_DATA = 3000
+_BLOCK = 24  # vectors in a Lanczos step
+_MOST_DATA = 3000  # for which a dense eigenproblem in data space is affordable
 _MOST_RANK = 1000  # when Lanczos's method chooses it
+_MOST_SPARE = 300  # Lanczos vectors beyond the rank, which let the last eigenpairs converge
 _NOISE = 1e-14  # of the largest eigenvalue
 
 
@@ -104,7 +105,7 @@ def _by_lanczos(gaussian: LowRankGaussian, cutoff: float, rank: int) -> tuple[Ar
             wanted = max(cutoff, _NOISE * values[0], values[rank] if len(values) > rank else 0)
             if np.linalg.norm(projected[-width:, -width:], 2) > wanted / 3:
                 images = products
-        if (is_fresh and images is None) or basis.shape[1] >= rank + min(rank, 300) + _BLOCK:
+        if (is_fresh and images is None) or basis.shape[1] >= rank + min(rank, _MOST_SPARE) + _BLOCK:
             break
     values, mixes = np.linalg.eigh(projected)
     return values, lambda kept: basis @ mixes[:, kept]

@@ -1,8 +1,6 @@
 """The posterior density in coordinates `u` whose prior is Gaussian.
 
-A Besov or l1 prior makes its coefficients independent, with the densities `exp(-rate * |x|**p)`. Each is then a
-fixed increasing function of a standard normal `u`: Chen, Dunlop, Papaspiliopoulos and Stuart, "Dimension-robust MCMC
-in Bayesian inverse problems" (2018). All other unknowns are their own coordinates.
+The coefficients of a Besov or l1 prior are mapped by `Marginals`. All other unknowns are their own coordinates.
 """
 
 from __future__ import annotations
@@ -11,45 +9,23 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from inversion.core.hierarchy import ConditionallyGaussian
 from inversion.core.objective import Point
 from inversion.core.penalty import GroupNorm, Penalty, Quadratic
 from inversion.core.unknowns import Part
-from inversion.errors import InputError
+from inversion.errors import InputError, SolveError
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Identity
 from inversion.posterior.curvature import PriorCurvature
 from inversion.posterior.low_rank import LowRankGaussian
+from inversion.posterior.marginals import Marginals
 from inversion.posterior.spectrum import approximate
 from inversion.workflow.result import Result
 
 _CUTOFF = 0.02  # of the eigenvalues that shape a proposal
 _MOST_NEWTON_STEPS = 20
-
-
-@dataclass(frozen=True)
-class _Marginals:
-    """The map from `u` to `x` on some entries. `rate * |x|**p` has a gamma distribution."""
-
-    entries: Array
-    rates: Array
-    p: float
-
-    def unknowns(self, u: Array) -> tuple[Array, Array]:
-        """Return `x` and its derivative."""
-        p, log_tail = self.p, special.log_ndtr(-np.abs(u)) + np.log(2)
-        energy = np.abs(log_tail) if p == 1 else special.gammainccinv(1 / p, np.exp(np.clip(log_tail, -700, 0)))
-        unit = self.rates ** (-1 / p)
-        slope = unit * special.gamma(1 + 1 / p) * np.sqrt(2 / np.pi) * np.exp(energy - u**2 / 2)
-        return np.sign(u) * unit * energy ** (1 / p), slope
-
-    def coordinates(self, x: Array) -> Array:
-        """Return `u`."""
-        energy = self.rates * np.abs(x) ** self.p
-        log_tail = -energy if self.p == 1 else np.log(special.gammaincc(1 / self.p, np.minimum(energy, 690)))
-        return -np.sign(x) * special.ndtri_exp(log_tail - np.log(2))
+_LEAST_GAIN = 0.01  # of energy, for which a Newton step is worth a new approximation
 
 
 class Target:
@@ -63,7 +39,7 @@ class Target:
 
     def __init__(self, result: Result) -> None:
         self.objective = objective = result.point.objective
-        self._result, self._maps = result, dict[str, _Marginals]()
+        self._maps: dict[str, Marginals] = {}
         self.white: list[Penalty] = []
         parts = {part.name: part for part in objective.unknowns.parts}
         self._others: list[tuple[str, Penalty]] = []
@@ -76,7 +52,7 @@ class Target:
             if name not in self._maps and isinstance(penalty, GroupNorm) and _is_separable(penalty, parts[name]):
                 select = parts[name].select
                 entries = select @ np.arange(objective.layout.local_size)
-                self._maps[name] = _Marginals(entries, penalty.weight * penalty.scales, penalty.power)
+                self._maps[name] = Marginals(entries, penalty.weight * penalty.scales, penalty.power)
                 self.white.append(_standard_normal(parts[name]))
             else:
                 self._others.append((name, penalty))
@@ -113,7 +89,7 @@ class Target:
             step = gaussian.covariance(here.gradient)
             trials = (self.at(here.u - step / 2**halvings) for halvings in range(10))
             there = next((trial for trial in trials if trial and trial.energy < here.energy), None)
-            if there is None or here.energy - there.energy < 0.01:
+            if there is None or here.energy - there.energy < _LEAST_GAIN:
                 break
             here, gaussian = there, self._fit(there, penalties, rank)
         return here.u, gaussian
@@ -121,7 +97,7 @@ class Target:
     def _first(self) -> Position:
         position = self.at(self.start, bounded=False)
         if position is None:
-            raise InputError("The result is too far out in the prior's tails to sample from. Lower the prior's weight.")
+            raise SolveError("The forward solve fails at the result, so no chain can start there.")
         return position
 
     def _fit(self, here: Position, penalties: list[Penalty], rank: int | None) -> LowRankGaussian:
