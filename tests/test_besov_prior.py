@@ -216,6 +216,8 @@ def test_vector_fields_and_samples_without_a_space_or_weight_are_refused():
         Besov().sample()
     with pytest.raises(InputError, match="number for the weight"):
         Besov(8, weight="auto").sample()
+    with pytest.raises(InputError, match="seed must be"):
+        Besov(8).sample(seed=0.5)
 
 
 @pytest.mark.parallel

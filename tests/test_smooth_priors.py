@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 import pytest
 
-from inversion import Gaussian, InputError, Sparsity, TotalVariation
+from inversion import Gaussian, Hierarchical, InputError, Sparsity, TotalVariation
 from inversion.fem.field import as_field
 from inversion.linalg.random import normal
 
@@ -54,6 +54,14 @@ def test_the_root_of_a_gaussian_prior_gives_the_same_noise_on_any_ranks(element)
         np.testing.assert_allclose(root.T @ (root @ x), penalty.precision @ x, atol=1e-11)
         norms.append(field.layout.dot(x, root.T @ normal(root.range, 1)))
     assert norms[0] == pytest.approx(norms[1])
+
+
+@pytest.mark.parametrize(
+    "settings", [{"wavelet": "db2"}, {"level": 3}, {"sensitivity": "no"}, {"sensitivity": True, "scale": 1}]
+)
+def test_a_hierarchical_setting_that_would_be_ignored_is_refused(settings):
+    with pytest.raises(InputError, match=next(iter(settings))):
+        Hierarchical(**settings)
 
 
 @pytest.mark.parametrize(

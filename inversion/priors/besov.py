@@ -24,6 +24,7 @@ from inversion.errors import InputError
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Identity, Map, Operator
 from inversion.linalg.random import uniform
+from inversion.priors.sampling import field_and_weight
 from inversion.priors.wavelets.averaging import averaging, grid_values
 from inversion.priors.wavelets.filters import low_pass
 from inversion.priors.wavelets.footprints import Footprints, equal_cells, on_mesh
@@ -34,6 +35,8 @@ DEFAULT_SMOOTHNESS = {1: 1.0, 2: 1.5, 3: 2.5}
 """The default `s` in each dimension, from benchmarks/besov_smoothness.py. Up to d - 1, point sensors draw spikes."""
 
 _DEEPEST = 30
+_DEFAULT_CELLS, _MOST_CELLS = 32, 64  # of the grid, for each unknown: at most by default, and at most if asked for
+_SMALL_GRID = 2**22  # cells, which are allowed however few the unknowns
 _ROUNDING = 1e-11  # of a field's largest value; the published filters have about twelve digits
 
 
@@ -92,6 +95,7 @@ class Besov(Prior):
         product, levels = average @ transform, transform.levels
 
         def analyse(m: Array) -> Array:
+            """Return the coefficients of `m`, with zero for each wavelet whose height is only rounding error."""
             w = transform.analyse(grid_values(average, depths, m))
             halvings = np.maximum(np.arange(-1, depths[0])[:, None] - depths[0] + depths, 0).sum(axis=1)
             heights = np.abs(w) * (2 ** (halvings / 2))[levels + 1]
@@ -100,31 +104,25 @@ class Besov(Prior):
         s = DEFAULT_SMOOTHNESS[d] if self.s is None else self.s
         by_level = 2 ** (np.maximum(np.arange(-1, depths[0]), 0) * (s + d / 2 - d / self.p) * self.p)
         synthesis = Map(transform.domain, layout, product.apply, product.transpose)
-        basis = Basis(synthesis, field.values(self.mean, "mean of the Besov prior"), analyse, levels)
+        basis = Basis(synthesis, field.values(self.mean, "prior's mean"), analyse, levels)
         return GroupNorm(operator=Identity(transform.domain), scales=by_level[levels + 1], power=self.p, basis=basis)
 
     def sample(self, seed: int = 0) -> Any:
         """Draw a field from the density `exp(-penalty)`. A seed gives the same field on any number of ranks."""
-        from inversion.fem.field import as_field
-
-        if self.space is None:
-            raise InputError("Besov: a sample needs a function space. Write Besov(space, ...).sample().")
-        if isinstance(self.weight, str):
-            raise InputError(f"Besov: a sample needs a number for the weight, not {self.weight!r}.")
-        field = as_field(self.space)
+        field, weight = field_and_weight(self, seed)
         penalty = self.penalty(field)
         assert penalty.basis is not None
         u = 2 * uniform(penalty.operator.domain, seed) - 1
         energies = -np.log1p(-np.abs(u)) if self.p == 1 else gammaincinv(1 / self.p, np.abs(u))
-        w = np.sign(u) * (energies / (self.weight * penalty.scales)) ** (1 / self.p)
+        w = np.sign(u) * (energies / (weight * penalty.scales)) ** (1 / self.p)
         return field.wrap(penalty.basis.mean + penalty.basis.synthesis @ w, "sample")
 
     def _depths(self, boxes: Footprints, unknowns: int) -> Array:
         """Return the level of each axis."""
         if self.level is None:
             wanted = np.log2(boxes.resolution)
-            depths = _in_proportion(int(np.ceil(wanted.max() - 0.05)), wanted)
-            while 2.0 ** depths.sum() > 32 * unknowns:  # a strongly graded mesh, or one that fills little of its box
+            depths = _in_proportion(int(np.ceil(wanted.max() - 0.05)), wanted)  # up to 3% coarser than the mesh will do
+            while 2.0 ** depths.sum() > _DEFAULT_CELLS * unknowns:  # a graded mesh, or one that fills little of its box
                 depths = np.maximum(depths - 1, 0)
             return depths
         depths = np.array(self.level)
@@ -133,7 +131,7 @@ class Besov(Prior):
         if len(depths) != len(boxes.sides):
             raise InputError(f"Besov: level has {len(depths)} entries, but the mesh has {len(boxes.sides)} axes.")
         cells = prod(2 ** int(depth) for depth in depths)
-        if cells > max(2**22, 64 * unknowns):
+        if cells > max(_SMALL_GRID, _MOST_CELLS * unknowns):
             raise InputError(
                 f"Besov: level {self.level} makes a grid of {cells:.3g} cells for only {unknowns} unknowns. "
                 "The grid has 2**level cells along an axis. Lower the level, or leave it out to follow the mesh."

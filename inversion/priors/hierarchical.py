@@ -31,7 +31,8 @@ from inversion.linalg.operators import Identity, Map, Operator
 from inversion.linalg.sparse import SparseMatrix
 from inversion.parallel import together
 from inversion.priors.besov import Besov
-from inversion.priors.hyperpriors import matched_eta, matched_gamma_eta, survey
+from inversion.priors.hyperpriors import matched_eta, matched_gamma_eta
+from inversion.priors.sensitivity import sensitivities
 from inversion.registry import register_prior
 
 _TARGETS = ("increments", "values", "wavelets", "second-differences")
@@ -98,9 +99,14 @@ class Hierarchical(Prior):
         for name, least in (("beta", 0), ("snr", 1), ("active", 0)):
             if getattr(self, name) is not None:
                 self.require(name, lambda value, least=least: value > least, f"a number above {least}")
-        if self.scale is not None and (self.snr or self.active):
-            raise InputError("Hierarchical: snr and active serve to choose the scale. Give them or scale, not both.")
-        Besov(wavelet=self.wavelet, level=self.level)
+        if not isinstance(self.sensitivity, bool | np.bool_ | None):
+            raise InputError(f"Hierarchical: sensitivity must be true or false, not {self.sensitivity!r}.")
+        if self.scale is not None and (self.snr or self.active or self.sensitivity):
+            raise InputError("Hierarchical: snr, active and sensitivity choose the scale. Give it or them, not both.")
+        if self.on == "wavelets":
+            Besov(wavelet=self.wavelet, level=self.level)  # which checks them
+        elif self.level is not None or not np.array_equal(self.wavelet, "haar"):
+            raise InputError(f"Hierarchical: wavelet and level are for on = 'wavelets', but on is {self.on!r}.")
 
     def penalty(self, field: Field) -> ConditionallyGaussian:
         """Return the penalty. Scales that are not given have only their proportions until `fitted` sets them."""
@@ -151,18 +157,20 @@ class Hierarchical(Prior):
         if basis:
             residual = residual + jacobian @ (basis.mean - x)
             jacobian, x = jacobian @ basis.synthesis, basis.synthesis.domain.zeros()
-        norms, energy = survey(penalty, model.parameter.fields[name], jacobian, residual, x)
+        norms, energy = sensitivities(penalty, model.parameter.fields[name], jacobian, residual, x)
         count, groups = misfit.count, penalty.partition.range
+        # A signal that is lost in the noise is taken to be one standard deviation of the noise's energy.
         signal = count * (self.snr - 1) if self.snr else max(energy - count, np.sqrt(2 * count))
         norms = penalty.partition @ norms
         if not groups.max(norms) > 0:
             raise InputError(f"Hierarchical: at the initial value the data do not depend on {name!r}. Give a scale.")
-        if self.on == "values" if self.sensitivity is None else self.sensitivity:
+        if self.sensitivity or (self.sensitivity is None and self.on == "values"):
             norms = norms + _FAINTEST * groups.max(norms)
         else:
             shares = penalty.baselines / penalty.gamma_eta
             norms = groups.dot(norms, shares) / (groups.size * shares)
-        scales = signal / ((1.5 + penalty.gamma_eta) * (self.active or groups.size) * norms)
+        beta = 1.5 + penalty.gamma_eta  # as for groups of one: the paper's results need that for larger groups too
+        scales = signal / (beta * (self.active or groups.size) * norms)
         return replace(penalty, baselines=penalty.gamma_eta * scales)
 
     def _shapes(self, size: int) -> tuple[float, float]:
@@ -199,6 +207,7 @@ class Hierarchical(Prior):
         return differences(layout, first, second), overlaps ** (1 - 1 / field.dimension)
 
     def _partition(self, field: Field, operator: Operator, levels: Array | None) -> Operator:
+        """Return the operator that sums the entries of `z` in each group."""
         layout = operator.range
         if self.labels is None:
             if self.groups == "components":
@@ -211,7 +220,7 @@ class Hierarchical(Prior):
             if self.on == "increments":
                 assert isinstance(operator, SparseMatrix)
                 ends = SparseMatrix.from_rows(abs(operator.rows()), field.layout, layout)
-                labels = (ends @ labels + np.abs(operator @ labels)) / 2
+                labels = (ends @ labels + np.abs(operator @ labels)) / 2  # the larger of the two
         groups = Layout.even(layout.comm, int(layout.max(labels)) + 1)
         entries = np.arange(layout.owned.start, layout.owned.stop)
         return SparseMatrix.from_entries(labels.astype(np.int64), entries, np.ones(len(entries)), layout, groups)

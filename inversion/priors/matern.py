@@ -22,7 +22,7 @@ from inversion.core.penalty import Quadratic
 from inversion.core.prior import Prior
 from inversion.errors import InputError
 from inversion.fem.assembly import MatrixAssembler
-from inversion.fem.field import as_field
+from inversion.fem.field import MeshField
 from inversion.linalg.layout import Array, by_row
 from inversion.linalg.operators import Diagonal, Identity, Operator, Scaled
 from inversion.linalg.random import normal
@@ -30,6 +30,7 @@ from inversion.linalg.solve import LinearSolver
 from inversion.linalg.sparse import SparseMatrix, add_up
 from inversion.linalg.squared import Squared, sandwich_diagonal
 from inversion.priors.gaussian import Gaussian
+from inversion.priors.sampling import field_and_weight
 from inversion.registry import register_prior
 
 _ROBIN = {1: 0.5, 2: 0.7, 3: 1.6}  # over kappa
@@ -69,11 +70,9 @@ class Matern(Prior):
 
     def sample(self, seed: int = 0) -> Any:
         """Draw a field from the prior. A seed gives the same field on any number of ranks."""
-        if self.space is None or isinstance(self.weight, str):
-            raise InputError("Matern: a sample needs a function space and a number for the weight: Matern(space, ...).")
-        field = as_field(self.space)
+        field, weight = field_and_weight(self, seed)
         precision = self._precision(field)
-        deviation = precision.solve(precision.root.T @ normal(field.layout, seed)) / np.sqrt(self.weight)
+        deviation = precision.solve(precision.root.T @ normal(field.layout, seed)) / np.sqrt(weight)
         return field.wrap(field.values(self.mean, "prior's mean") + deviation, "sample")
 
     def _precision(self, field: Field) -> Squared:
@@ -84,7 +83,7 @@ class Matern(Prior):
         return kept[1]
 
     def _assemble(self, field: Field) -> Squared:
-        if field.space is not None and field.space.ufl_element().discontinuous and not field.is_cellwise:  # type: ignore[attr-defined]
+        if isinstance(field, MeshField) and field.space.ufl_element().discontinuous and not field.is_cellwise:
             raise InputError("Matern needs a continuous or a cell-wise constant parameter.")
         d = field.dimension or 1
         nu = 2 - d / 2

@@ -36,8 +36,8 @@ class Sparsity(Prior):
     def penalty(self, field: Field) -> GroupNorm:
         identity, mean = Identity(field.layout), field.values(self.mean, "prior's mean")
         scales = field.mass * field.values(self.scale, "prior's scale")
-        if field.layout.any(~(scales > 0)):
-            raise InputError("Sparsity: scale must be positive everywhere.")
+        if field.layout.any(~(np.isfinite(scales) & (scales > 0))):
+            raise InputError("Sparsity: scale must be positive and finite everywhere.")
         if self.smoothing == 0 and field.layout.any(mean != 0):  # l1 solvers expect the kink at x = 0
             basis = Basis(identity, mean, identity.apply, np.zeros(len(mean), dtype=int))
             return GroupNorm(operator=identity, scales=scales, basis=basis)
