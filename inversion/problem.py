@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,13 @@ from inversion.core.measurements import Measurements
 from inversion.core.misfit import Misfit
 from inversion.core.model import Model
 from inversion.core.objective import Objective
-from inversion.core.parameter import Field
+from inversion.core.parameter import Field, Parameter
 from inversion.core.penalty import Basis, Penalty
 from inversion.core.prior import Prior
 from inversion.core.unknowns import Unknowns
 from inversion.errors import InputError
 from inversion.linalg.counters import numerical_clock
+from inversion.linalg.layout import Array
 
 Priors = Prior | Sequence[Prior]
 
@@ -55,6 +57,8 @@ class Problem:
         started = numerical_clock()
         if not isinstance(model, Model) or not isinstance(data, Measurements):
             raise InputError("A Problem takes a model first, and then inversion.Measurements(values, sigma).")
+        if not isinstance(coarse, Problem | None):
+            raise InputError(f"coarse must be the same Problem on a coarser mesh or wavelet grid, not {coarse!r}.")
         self.model, self.data, self.coarse = model, data, coarse
         parameter = model.parameter
         self.priors: list[tuple[str, Prior]] = [
@@ -62,6 +66,10 @@ class Problem:
             for name, given in parameter.by_name(prior, "prior").items()
             for one in (given if isinstance(given, list | tuple) else [given])
         ]
+        means = {name: field.layout.zeros() for name, field in parameter.fields.items()}
+        for name, one in reversed(self.priors):
+            _require_suitable(one, parameter.fields[name])
+            means[name] = _finite(parameter.fields[name].values(one.mean, "prior's mean"), parameter, "prior's mean")
         penalties = [_penalty(one, parameter.fields[name]) for name, one in self.priors]
         if not data.has_noise and not any(one.weight == "lcurve" for _, one in self.priors):
             raise InputError(
@@ -71,8 +79,8 @@ class Problem:
         bounds = parameter.values(lower, "lower bound", -np.inf), parameter.values(upper, "upper bound", np.inf)
         if parameter.layout.any(~(bounds[0] <= bounds[1])):
             raise InputError("The lower bound exceeds the upper bound, or one is not a number. Check both.")
-        means = parameter.values({name: one.mean for name, one in reversed(self.priors)}, "prior's mean")
-        self.initial = np.clip(parameter.values(initial, "initial value", means), *bounds)
+        start = parameter.values(initial, "initial value", np.concatenate(list(means.values())))
+        self.initial = _finite(np.clip(start, *bounds), parameter, "initial value")
         misfit = Misfit(model, data, huber)
         for index, (name, one) in enumerate(self.priors):
             penalties[index] = one.fitted(penalties[index], name, model, misfit, self.initial)
@@ -92,19 +100,40 @@ class Problem:
         bases = {}
         for (name, _), penalty in zip(self.priors, penalties, strict=True):
             if penalty.basis and name in bases:
-                raise InputError("A field can have only one wavelet prior. Add TV or Gaussian priors to it instead.")
+                raise InputError(
+                    "A field can have only one wavelet prior, or one exact l1 prior with a mean. "
+                    "Add TV, Gaussian or smoothed l1 priors to it instead."
+                )
             if penalty.basis:
                 bases[name] = penalty.basis
         return bases
 
 
-def _penalty(prior: Prior, field: Field) -> Penalty:
-    """Return the prior's penalty with its weight, which is one until a search has chosen it."""
+def _require_suitable(prior: Prior, field: Field) -> None:
+    """Refuse what is no prior, or one that names another space, which would be ignored."""
     if not isinstance(prior, Prior):
         raise InputError(f"Expected a prior, such as inversion.TotalVariation(weight=1), not {prior!r}.")
-    if prior.space is not None and field.space is not None and prior.space != field.space:
+    if (space := prior.space) is None:
+        return
+    if field.space is None:
+        size = space.layout.size if isinstance(space, Field) else space
+        matches = isinstance(size, Integral) and size == field.layout.size
+    else:
+        matches = space == field.space
+    if not matches:
         raise InputError(
-            f"The {type(prior).__name__} prior is on another function space than the model's parameter. "
+            f"The {type(prior).__name__} prior is on another function space than the model's parameter"
+            f"{', which has no mesh' if field.space is None else ''}. "
             "Leave out its first argument, which is the space; the weight is given as weight=..."
         )
+
+
+def _finite(values: Array, parameter: Parameter, what: str) -> Array:
+    if parameter.layout.any(~np.isfinite(values)):
+        raise InputError(f"The {what} must be finite everywhere.")
+    return values
+
+
+def _penalty(prior: Prior, field: Field) -> Penalty:
+    """Return the prior's penalty with its weight, which is one until a search has chosen it."""
     return replace(prior.penalty(field), weight=1.0 if isinstance(prior.weight, str) else float(prior.weight))
