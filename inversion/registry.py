@@ -22,9 +22,13 @@ class Registry:
         self._loaded = False
 
     def register(self, name: str) -> Callable[[T], T]:
-        """Return a decorator that enters a class or function under `name`."""
+        """Return a decorator that enters a class or function under `name`, which must not be a built-in one's."""
+        if not isinstance(name, str):
+            raise InputError(f'A {self._noun} is registered under a name. Write @register_{self._noun}("name").')
 
         def enter(entry: T) -> T:
+            if not self._is_built_in(entry) and self._is_built_in(self.all().get(name)):
+                raise InputError(f"The {self._noun} {name!r} is built in. Register yours under another name.")
             self._entries[name] = entry
             return entry
 
@@ -49,6 +53,9 @@ class Registry:
             hint = f" Did you mean {close[0]!r}?" if close else ""
             raise InputError(f"Unknown {self._noun} {name!r}.{hint} Choose from: {', '.join(self.all())}.")
         return self._entries[name]
+
+    def _is_built_in(self, entry: object) -> bool:
+        return getattr(entry, "__module__", "").startswith(f"{self._package}.")
 
 
 SOLVERS = Registry("solver", "inversion.solvers")

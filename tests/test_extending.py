@@ -65,6 +65,21 @@ def test_the_new_model_has_exact_derivatives_and_takes_a_built_in_prior(new):
         inversion.solve(sparse, "projected-gradient")
 
 
+def test_the_new_prior_can_be_sampled(new):
+    unseeing = inversion.LinearModel(np.zeros((8, 8)))
+    result = inversion.solve(inversion.Problem(unseeing, inversion.Measurements(LIGHT, 1), new.Spread(spread=SPREAD)))
+    posterior = inversion.laplace(result)
+    assert np.std([posterior.sample(seed) for seed in range(200)], axis=0) == pytest.approx(SPREAD, rel=0.2)
+
+
+def test_a_built_in_name_is_not_replaced(new):
+    with pytest.raises(inversion.InputError, match="'tv' is built in"):
+        extend.register_prior("tv")(new.Spread)
+    with pytest.raises(inversion.InputError, match=r'@register_prior\("name"\)'):
+        extend.register_prior(new.Spread)
+    assert PRIORS["tv"] is inversion.TotalVariation
+
+
 @pytest.mark.parallel
 def test_a_case_file_loads_them_as_plugins_and_resumes(optimum, folder):
     case = EXAMPLES / "case.toml"

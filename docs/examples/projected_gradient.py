@@ -25,8 +25,7 @@ class ProjectedGradient(extend.Solver):
         layout, (lower, upper) = objective.layout, objective.box
         point, length, first = objective.at(x), memory.get("length", 1.0), memory.get("first")
         while True:
-            held = np.where(point.gradient > 0, point.x <= lower, point.x >= upper)
-            direction = np.where(held, 0, -point.gradient / objective.unknowns.mass)
+            direction = np.where(point.held, 0, -point.gradient / objective.unknowns.mass)
             slope = float(np.sqrt(abs(layout.dot(point.gradient, direction))))
             first = first or slope or 1.0
             kept = {"length": length, "first": first}

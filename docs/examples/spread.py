@@ -22,4 +22,5 @@ class Spread(extend.Prior):
             operator=extend.Identity(layout),
             offset=-field.values(self.mean, "prior's mean"),
             precision=extend.Diagonal(layout, field.mass / spread**2),
+            root=lambda: extend.Diagonal(layout, field.mass**0.5 / spread),  # optional: for drawing samples
         )
