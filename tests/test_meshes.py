@@ -1,6 +1,7 @@
 """Meshes from files and from boxes: volumes, boundaries and regions against their exact values."""
 
 import base64
+import re
 import struct
 import zlib
 from pathlib import Path
@@ -21,6 +22,7 @@ from inversion.parallel import on_root
 
 WORLD = MPI.COMM_WORLD
 MESHES = Path(__file__).parents[1] / "meshes"
+SQUARE = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
 
 # Two triangles on the unit square. Curve 1 is in two groups, curve 2 in none, and curve 3 is the diagonal.
 # The name "shared" and the number 1 each serve two dimensions, and node 9 is not used.
@@ -216,6 +218,40 @@ def test_vtu_with_appended_data_as_paraview_writes(tmp_path, encoding, compresso
     assert volume(read_mesh(tmp_path / "a.vtu")) == pytest.approx(3)
 
 
+def test_vtu_as_dolfinx_writes(tmp_path):
+    with dolfinx.io.VTKFile(WORLD, tmp_path / "a.pvd", "w") as file:
+        file.write_mesh(generate_mesh([2, 1], upper=[3, 1], cell_type="quadrilateral").mesh)
+    assert volume(read_mesh(next(tmp_path.glob("*.vtu")))) == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern", "replacement", "message"),
+    [
+        ("a.vtu", "<Piece.*</Piece>", r"\g<0>\g<0>", "only 2 of its 4 cells"),
+        ("a.vtu", r"5\s+5", "5 6", "only 1 of its 2 cells"),
+        ("a.vtk", r"5\s+5", "5 6", "only 1 of its 2 cells"),
+    ],
+    ids=["two pieces", "a strip", "a legacy strip"],
+)
+def test_no_cell_is_lost_in_silence(tmp_path, name, pattern, replacement, message):
+    path = tmp_path / name
+    meshio.write(path, meshio.Mesh(np.array(SQUARE, float), [("triangle", [[0, 1, 2], [0, 2, 3]])]), binary=False)
+    text = path.read_text()
+    path.write_text(text, "utf-8-sig")
+    assert volume(read_mesh(path)) == pytest.approx(1)
+    path.write_text(re.sub(pattern, replacement, text, flags=re.DOTALL))
+    with pytest.raises(InputError, match=message):
+        read_mesh(path)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("field", ["gmsh:physical", "other"])
+def test_repeated_cells_of_an_xdmf_file_count_once(folder, field):
+    """`meshio convert` makes such a file from a Gmsh 2.2 mesh with overlapping groups."""
+    cells = [("triangle", [[0, 1, 2], [0, 2, 3], [1, 2, 0]])]
+    assert volume(read_mesh(save(folder / "a.xdmf", SQUARE, cells, cell_data={field: [[1, 1, 7]]}))) == pytest.approx(1)
+
+
 @pytest.mark.parallel
 def test_numbering_and_ghosts():
     file, domain = meshio.gmsh.read(MESHES / "aquifer.msh"), read_mesh(MESHES / "aquifer.msh")
@@ -253,8 +289,9 @@ def test_public_meshes(public_data, name, cells, measure, region, boundary):
 
 @pytest.mark.parallel
 def test_refusals(folder, capfd):
-    square = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [2, 0, 0], [0, 0, 1]]
+    square = [*SQUARE, [2, 0, 0], [0, 0, 1]]
     texts = {"cut.msh": GMSH_41[:-40], "text.msh": "hello", "text.vtu": "<a/>", "text.xdmf": "<", "a.stl": ""}
+    texts["old.msh"] = GMSH_41.replace("4.1 0 8", "4 0 8")  # how Gmsh marks the format 4.0
     on_root(WORLD, lambda: [(folder / name).write_text(text) for name, text in texts.items()])
     alone = save(folder / "alone.xdmf", square, [("triangle", [[0, 1, 2]])])
     on_root(WORLD, alone.with_suffix(".h5").unlink)
@@ -262,6 +299,7 @@ def test_refusals(folder, capfd):
         folder / "absent.msh": "No such file",
         folder / "cut.msh": "ends before",
         folder / "text.msh": "not a Gmsh mesh",
+        folder / "old.msh": "format 4. Save it as",
         folder / "text.vtu": "Cannot read",
         folder / "text.xdmf": "Cannot read",
         folder / "a.stl": "must end in",

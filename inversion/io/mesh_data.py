@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import basix
 import dolfinx
 import numpy as np
+from dolfinx.io.utils import cell_perm_vtk
 
 from inversion.errors import InputError
 from inversion.linalg.layout import Array
@@ -37,7 +38,7 @@ class Shape:
         if self.dim < 2:
             return cells
         nodes = self.vertices if cells.shape[1] == self.vertices else self.quadratic_nodes
-        return cells[:, dolfinx.cpp.io.perm_vtk(dolfinx.mesh.CellType[self.name], nodes)[: cells.shape[1]]]
+        return cells[:, cell_perm_vtk(dolfinx.mesh.CellType[self.name], nodes)[: cells.shape[1]]]
 
     def _element(self, degree: int) -> basix.finite_element.FiniteElement:
         return basix.create_element(basix.ElementFamily.P, basix.CellType[self.name], degree)

@@ -23,10 +23,11 @@ from inversion.fem.compat import ghosting_partitioner
 from inversion.fem.geometry import cell_volumes
 from inversion.fem.interval import create_interval
 from inversion.io.domain import Descendants, Domain, Tags
-from inversion.io.mesh_data import SHAPES, Groups, MeshData
-from inversion.io.mesh_files import read_gmsh, read_with_meshio
+from inversion.io.gmsh import read_gmsh
+from inversion.io.mesh_data import SHAPES, Groups, MeshData, distinct_rows
 from inversion.io.refinement import refine
 from inversion.io.text import reading
+from inversion.io.vtk import read_vtk
 from inversion.io.xdmf import read_xdmf
 from inversion.linalg.layout import Array
 from inversion.parallel import together
@@ -34,6 +35,7 @@ from inversion.parallel import together
 MAX_CELLS_PER_RANK = 100_000_000
 MAX_FILE_BYTES = 4_000_000_000
 
+_FLAT = 1e-10  # an axis counts as constant if the mesh spans less of it than this, relative to its longest
 _CELLS_PER_BOX = {"interval": 1, "triangle": 2, "quadrilateral": 1, "tetrahedron": 6, "hexahedron": 1}
 _SIDES = {"left": 1, "right": 2, "bottom": 3, "top": 4, "front": 5, "back": 6}
 
@@ -49,7 +51,17 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
         return _from_root(comm, source, lambda: _read_whole(path))
     with together(comm), reading(path, "an XDMF mesh", MAX_FILE_BYTES) as file:
         share = read_xdmf(file, comm.rank, comm.size)
+    if comm.allreduce(share is not None, MPI.LAND) and share and _repeats_a_cell(comm, share):
+        return _from_root(comm, source, lambda: _read_whole(path))
     return _distribute(comm, source, share, lambda: _read_whole(path))
+
+
+def _repeats_a_cell(comm: MPI.Comm, share: MeshData) -> bool:
+    """Whether a cell occurs twice in all the shares. Its copies meet on the rank that its lowest vertex names."""
+    cells = np.sort(share.cells[:, : share.shape.vertices])
+    homes = cells[:, 0] % comm.size
+    met = np.vstack(comm.alltoall([cells[homes == rank] for rank in range(comm.size)]))
+    return comm.allreduce(len(distinct_rows(met)[0]) < len(met), MPI.LOR)
 
 
 def _read_whole(path: str | os.PathLike[str]) -> MeshData:
@@ -57,8 +69,8 @@ def _read_whole(path: str | os.PathLike[str]) -> MeshData:
         match file.suffix.lower():
             case ".msh" | ".msh2" | ".msh4":
                 return read_gmsh(file)
-            case ".vtu" | ".vtk" as suffix:
-                return read_with_meshio(file, suffix[1:])
+            case ".vtu" | ".vtk":
+                return read_vtk(file)
             case ".xdmf" | ".xmf" if data := read_xdmf(file):
                 return data
     raise InputError(f"{path}: a mesh file must end in .msh, .xdmf, .vtu or .vtk. `meshio convert` converts others.")
@@ -177,7 +189,7 @@ def _without_flat_axes(comm: MPI.Comm, source: str, data: MeshData) -> Array:
     corners = np.array([-data.points.min(axis=0, initial=np.inf), data.points.max(axis=0, initial=-np.inf)])
     comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
     extent = corners.sum(axis=0)
-    dim = max(data.shape.dim, int(np.flatnonzero(extent > 1e-10 * extent.max()).max(initial=0)) + 1)
+    dim = max(data.shape.dim, int(np.flatnonzero(extent > _FLAT * extent.max()).max(initial=0)) + 1)
     if data.shape.dim == 1 < dim:
         raise InputError(
             f"{source} has only lines, and they are not along x. Gmsh saves only the physical groups if there are "

@@ -43,7 +43,8 @@ def refine(data: MeshData) -> MeshData:
         return nodes.reshape(-1, pattern.max() + 1)[:, pattern].reshape(-1, pattern.shape[1])
 
     origin = data.points[data.cells[:, :1]]  # offsets keep the digits of map coordinates
-    weights = np.rint(512 * shape.basis(data.degree, reference)) / 512  # exact, so that straight sides stay straight
+    # Each weight is a whole number of eighths along each axis. Without its round-off, straight sides stay straight.
+    weights = np.rint(8**3 * shape.basis(data.degree, reference)) / 8**3
     positions = origin + weights @ (data.points[data.cells] - origin)
     points = np.zeros((len(first), data.points.shape[1]))
     points[cells] = positions.reshape(len(cells), -1)

@@ -12,7 +12,7 @@ import numpy as np
 
 from inversion.errors import InputError
 from inversion.io.mesh_data import SHAPES, Groups, MeshData, Shape, check_nodes
-from inversion.io.mesh_files import GROUP_FIELDS, read_with_meshio, shape_of
+from inversion.io.meshio_files import GROUP_FIELDS, read_with_meshio, shape_of, with_groups_from_field
 from inversion.linalg.layout import Array
 
 
@@ -26,7 +26,7 @@ def read_xdmf(path: Path, rank: int = 0, ranks: int = 1) -> MeshData | None:
     if not grids or (geometry := grids[0].find("Geometry")) is None:
         raise InputError(f"{path} has no grid with a topology and a geometry.")
     if _kind(grids[0]).lower() == "mixed":
-        return read_with_meshio(path, "xdmf") if rank == 0 else None
+        return with_groups_from_field(path, read_with_meshio(path, "xdmf")) if rank == 0 else None
     if geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper() not in ("X", "XY", "XYZ"):
         raise InputError(f"{path}: the geometry must be a list of points, of type XY or XYZ.")
     points, count = _array(path, geometry, rank, ranks)
