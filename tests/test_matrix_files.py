@@ -35,6 +35,9 @@ WRITERS = {
     "dense.fortran.mtx": lambda path: path.write_text(
         "%%MatrixMarket matrix array real general\r\n% d\r\n2 3\r\n15D-1\r\n0\r\n0\r\n2.5d-1\r\n-2\r\n4", "utf-8-sig"
     ),
+    "dense.mislabelled.mtx": lambda path: path.write_text(
+        "%%MatrixMarket matrix array Integer general\n2 3\n1.5\n0\n0\n0.25\n-2\n4"
+    ),
     "dense.mat": lambda path: scipy.io.savemat(path, {"A": A, "b": np.ones(2), "n": 3, "note": "text"}),
     "sparse.mat": lambda path: scipy.io.savemat(path, {"A": SPARSE}),
     "dense.73.mat": lambda path: save_matlab_73(path, A),
@@ -62,7 +65,7 @@ def test_npy_is_mapped(tmp_path):
 
 def test_names_and_vectors(tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"A": A, "B": 2 * A, "b": [1, 2], "n": 3})
-    np.testing.assert_array_equal(read_matrix(tmp_path / "a.mat", "B"), 2 * A)
+    np.testing.assert_array_equal(read_matrix(tmp_path / "a.mat", variable="B"), 2 * A)
     assert read_vector(tmp_path / "a.mat").tolist() == [1, 2]
     for name, message in (None, r"more than one matrix.*A \(2, 3\), B"), ("C", "no array 'C'"):
         with pytest.raises(InputError, match=message):
@@ -83,6 +86,7 @@ def test_names_and_vectors(tmp_path):
         ("a.npz", lambda path: scipy.sparse.save_npz(path, scipy.sparse.csr_array(np.diag([1, np.inf]))), "row 2"),
         ("a.mat", lambda path: path.write_text("1 2"), "Cannot read"),
         ("a.mtx", lambda path: path.write_text("%%MatrixMarket matrix array real general\n1 1\n1,5"), "line 3"),
+        ("a.mtx", lambda path: path.write_text("%%MatrixMarket matrix array real general\n1 1\n0.1-100"), "'0.1-100'"),
         ("a.txt", lambda path: path.write_text("1 2\n3\n4 5"), "row 2: 1 entries"),
         ("a.txt", lambda path: path.write_text("NA\n3\n4"), "row 1, column 1"),
         ("a.txt", lambda path: path.mkdir(), "not a file"),

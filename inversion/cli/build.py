@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -23,10 +24,9 @@ from inversion.errors import InputError
 from inversion.forward.calibration import Difference, Gain
 from inversion.io.domain import Domain
 from inversion.io.formula import Formula
-from inversion.io.matrices import read_matrix
+from inversion.io.matrices import read_dense
 from inversion.io.measurements import read_measurements
 from inversion.io.meshes import generate_mesh, read_mesh
-from inversion.parallel import on_root
 from inversion.priors.besov import Besov
 from inversion.problem import Problem
 
@@ -70,8 +70,7 @@ class Builder:
     def covariance(self, file: Path) -> np.ndarray:
         """Read the noise's covariance."""
         with self.case.blaming("data.covariance"):
-            matrix: Any = on_root(self.case.comm, lambda: read_matrix(file))
-        return matrix.toarray() if hasattr(matrix, "toarray") else np.array(matrix)
+            return read_dense(file, self.case.comm)
 
     def cells(self, refinement: int = 0) -> list[int]:
         """Return the divisions along each axis of a generated mesh, or an empty list."""
@@ -125,7 +124,7 @@ class Builder:
         if not (pays if wanted is None else wanted):
             return
         deepest, dimension = _deepest_level(problem), max(field.dimension, 1)
-        for steps in range(1, 32):
+        for steps in itertools.count(1):
             try:
                 if self.can_coarsen(-steps):
                     problem.coarse = self.problem(self.domain(-steps), -steps)

@@ -13,6 +13,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 
@@ -21,6 +23,7 @@ from inversion.io.numerals import Cell, is_missing, is_number, parse_columns
 from inversion.io.rows import check_archive, split_lines, without_comments
 from inversion.io.text import read_text, reading
 from inversion.linalg.layout import Array
+from inversion.parallel import on_root
 
 MAX_BYTES = 16_000_000_000
 """For the formats that are read into memory, which are all but .npy."""
@@ -32,45 +35,51 @@ Shapes = Mapping[str, tuple[int, ...]]
 
 
 def read_matrix(
-    path: str | os.PathLike[str], name: str | None = None, *, decimal: str | None = None
+    path: str | os.PathLike[str], variable: str | None = None, *, decimal: str | None = None
 ) -> Array | scipy.sparse.csr_array:
     """Return a real matrix, dense or sparse as it was saved. An .npy file of doubles is mapped, not loaded.
 
     Args:
         path: An .npy, .npz, .mtx or .mat file, or delimited text.
-        name: The variable to take from a file that has several matrices.
+        variable: The name of the matrix in a file that has several.
         decimal: "." or ",", for a text file whose numbers do not show which it is.
     """
-    matrix = _read(path, name, decimal, "matrix", lambda shape: len(shape) == 2 and min(shape) > 1)
+    matrix = _read(path, variable, decimal, "matrix", lambda shape: len(shape) == 2 and min(shape) > 1)
     if matrix.ndim != 2:
         raise InputError(f"{path} holds an array of shape {matrix.shape}, not a matrix.")
     return matrix
 
 
-def read_vector(path: str | os.PathLike[str], name: str | None = None, *, decimal: str | None = None) -> Array:
+def read_vector(path: str | os.PathLike[str], variable: str | None = None, *, decimal: str | None = None) -> Array:
     """Like `read_matrix`, for one row or one column. The result has one dimension."""
-    vector = _read(path, name, decimal, "vector", lambda shape: np.prod(shape) == max(shape, default=0) > 1)
+    vector = _read(path, variable, decimal, "vector", lambda shape: np.prod(shape) == max(shape, default=0) > 1)
     if np.prod(vector.shape) != max(vector.shape, default=1):
         raise InputError(f"{path} holds an array of shape {vector.shape}, not one row or one column.")
     return np.array(vector.toarray() if scipy.sparse.issparse(vector) else vector).ravel()
 
 
+def read_dense(path: Path, comm: MPI.Comm) -> Array:
+    """Read a small matrix on rank 0, and give all ranks a dense copy."""
+    matrix: Any = on_root(comm, lambda: read_matrix(path))
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else np.array(matrix)
+
+
 def _read(
-    path: str | os.PathLike[str], name: str | None, decimal: str | None, kind: str, fits: Callable[[Any], bool]
+    path: str | os.PathLike[str], variable: str | None, decimal: str | None, kind: str, fits: Callable[[Any], bool]
 ) -> Any:
     def choose(shapes: Shapes) -> str:
         candidates = [key for key in shapes if fits(shapes[key])] or list(shapes)
-        if name in shapes or (name is None and len(candidates) == 1):
-            return name or candidates[0]
+        if variable in shapes or (variable is None and len(candidates) == 1):
+            return variable or candidates[0]
         listed = ", ".join(f"{key} {shape}" for key, shape in shapes.items())
         if not shapes:
             raise InputError(f"{path} holds no array of numbers. Save the {kind} as a variable of its own.")
-        problem = f"has no array {name!r}" if name else f"holds more than one {kind}"
-        raise InputError(f"{path} {problem}. Give the name of one of: {listed}.")
+        problem = f"has no array {variable!r}" if variable else f"holds more than one {kind}"
+        raise InputError(f"{path} {problem}. Set `variable` to one of: {listed}.")
 
     suffix = Path(path).name.lower().removesuffix(".gz").rpartition(".")[2]
-    if name is not None and suffix not in ("npz", "mat"):
-        raise InputError(f"{path} holds one array without a name, so leave out the name {name!r}.")
+    if variable is not None and suffix not in ("npz", "mat"):
+        raise InputError(f"{path} holds one array without a name, so leave out `variable`.")
     with reading(path, f"a {kind}", np.inf if suffix == "npy" else MAX_BYTES) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*spmatrix")  # either kind of sparse result will do
         match suffix:
@@ -147,15 +156,17 @@ def _from_matlab(path: Path, choose: Callable[[Shapes], str]) -> Any:
 
 
 def _from_matrix_market(path: Path) -> Any:
-    """SciPy's reader stops silently at the first odd character of a number, so those are dealt with here."""
+    """SciPy's reader stops silently at the first odd character of a number, as in 1D3, 0.1-100 or an integer 1.5."""
     import scipy.io
 
     text = gzip.decompress(path.read_bytes()).decode("latin-1") if path.suffix == ".gz" else read_text(path)
     banner, _, body = text.lstrip().partition("\n")
     body = re.sub(r"(?m)^[ \t]*%.*", "", body).replace("D", "e").replace("d", "e")
-    if odd := re.search(r"[^-+.eE0-9 \t\r\n]", body):
-        line = body.count("\n", 0, odd.start()) + 2
-        raise InputError(f"{path}, line {line}: {odd[0]!r} is not part of a finite number with a decimal point.")
+    if odd := re.search(r"[^-+.eE0-9 \t\r\n]", body) or re.search(r"[-+](?<=[-+.0-9].)", body):
+        line = body.count("\n", 0, odd.start())
+        shown = body.split("\n", line + 1)[line].strip()[:80]
+        raise InputError(f"{path}, line {line + 2}: in {shown!r}, write finite numbers like 0.5 or 1e-3.")
+    banner = re.sub(r"(?i)\S*integer", "real", banner)
     return scipy.io.mmread(io.BytesIO(f"{banner}\n{body.strip()}\n".encode()))
 
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from mpi4py import MPI
 
 import dolfinx
+from pydantic import Field
 
 from inversion.cli.tables import Table
 from inversion.errors import InputError
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
     from inversion.core.model import Model
     from inversion.forward.experiments import RankGroups
     from inversion.io.domain import Domain
+
+Degree = Annotated[int, Field(ge=1, le=6)]
+LinearSolverChoice = Literal["auto", "direct", "multigrid"] | dict[str, Any]
 
 _ELEMENTS = {"DG0": ("DG", 0), "P1": ("Lagrange", 1), "P2": ("Lagrange", 2)}
 

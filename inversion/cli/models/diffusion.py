@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 import scipy.sparse
 from pydantic import Field, PositiveInt
 
-from inversion.cli.models import ModelTable, Setup
+from inversion.cli.models import Degree, LinearSolverChoice, ModelTable, Setup
 from inversion.cli.tables import Expression, Table
 from inversion.core.measurements import Measurements
 from inversion.core.model import Model
@@ -54,9 +54,9 @@ class DiffusionTable(ModelTable):
     experiments: list[int | str] | None = None
     groups: PositiveInt = 1
     sensor_radius: Annotated[float, Field(ge=0)] = 0.0
-    degree: Annotated[int, Field(ge=1, le=6)] = 1
+    degree: Degree = 1
     quadrature_degree: Annotated[int, Field(ge=0, le=20)] | None = None
-    linear_solver: Literal["auto", "direct", "multigrid"] | dict[str, Any] = "auto"
+    linear_solver: LinearSolverChoice = "auto"
 
     @property
     def initial(self) -> float | None:
@@ -112,7 +112,7 @@ class DiffusionTable(ModelTable):
             labels = [label - 1 for label in labels]
         known = {str(label).casefold(): index for index, label in enumerate(labels)}
         names = [name.casefold() if isinstance(name, str) else f"{name:.15g}" for name in column.ravel()]
-        for row in (row for row, name in enumerate(names) if name not in known):
+        if (row := next((row for row, name in enumerate(names) if name not in known), None)) is not None:
             raise InputError(
                 f"{data.where(row)}: there is no experiment {names[row]!r}. The model has "
                 f"{', '.join(map(str, labels))}; model.experiments can give them other names."

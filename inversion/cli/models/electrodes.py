@@ -6,15 +6,13 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-import scipy.sparse
 from pydantic import Field, PlainValidator, TypeAdapter, ValidationInfo
 
-from inversion.cli.models import ModelTable, Setup
+from inversion.cli.models import Degree, LinearSolverChoice, ModelTable, Setup
 from inversion.cli.tables import File
 from inversion.core.model import Model
 from inversion.core.parameter import Scalar
-from inversion.io.matrices import read_matrix
-from inversion.parallel import on_root
+from inversion.io.matrices import read_dense
 from inversion.physics.electrodes import CompleteElectrodeModel, as_patterns
 from inversion.registry import register_model
 
@@ -47,8 +45,8 @@ class ElectrodesTable(ModelTable):
     currents: Patterns = "adjacent"
     amplitude: float = 1.0
     measurements: Patterns = "potentials"
-    degree: Annotated[int, Field(ge=1, le=6)] = 2
-    linear_solver: Literal["auto", "direct", "multigrid"] | dict[str, Any] = "auto"
+    degree: Degree = 2
+    linear_solver: LinearSolverChoice = "auto"
     element: ClassVar[str] = "DG0"
 
     def build(self, setup: Setup) -> Model:
@@ -65,8 +63,7 @@ class ElectrodesTable(ModelTable):
 
     def _rows(self, given: Any, setup: Setup) -> Any:
         if isinstance(given, Path):
-            matrix: Any = on_root(setup.comm, lambda: read_matrix(given))
-            return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+            return read_dense(given, setup.comm)
         unit = np.eye(len(self.electrodes))
         if given in ("adjacent", "opposite"):
             return unit - np.roll(unit, 1 if given == "adjacent" else len(unit) // 2, axis=1)
