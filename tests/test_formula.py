@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from inversion.errors import InputError
 from inversion.fem.compile import compile_expression
-from inversion.io.formula import MAX_DEPTH, Formula
+from inversion.io.formula import MAX_DEPTH, Formula, position_tolerance
 
 POINTS = np.random.default_rng(0).uniform(0.1, 0.9, (3, 20))
 X, Y, Z = POINTS
@@ -118,21 +118,26 @@ def test_refusals(text, message):
         Formula(text)(POINTS)
 
 
+def holds(text, x, tolerance=None):
+    nodes = np.pad(x, ((0, 3 - len(x)), (0, 0)))[:, :, None]
+    return Formula(text).covers(nodes, tolerance or position_tolerance(x.min(), x.max())).tolist()
+
+
 def test_long_formulas_within_the_limits():
     np.testing.assert_allclose(Formula("x" + "+x" * MAX_DEPTH)(POINTS), (MAX_DEPTH + 1) * X)
-    assert Formula(" or ".join(f"x == {n}" for n in range(1000))).region(np.array([[0.5, 999]])).tolist() == [0, 1]
+    assert holds(" or ".join(f"x == {n}" for n in range(1000)), np.array([[0.5, 999]])) == [0, 1]
 
 
 @pytest.mark.parametrize(("origin", "size"), [(0, 1), (5.4e6, 10), (0, 1e-9), (-1e4, 2e4)])
 def test_regions_forgive_round_off_but_not_a_neighbour(origin, size):
     x = origin + size * np.array([[1e-12, 1e-5, 0.5, 1 - 1e-5, 1 - 1e-12]])
     low, high = repr(origin), repr(origin + size)
-    assert Formula(f"x == {low} or x == {high}").region(x).tolist() == [1, 0, 0, 0, 1]
-    assert Formula(f"x <= {low}").region(x).tolist() == [1, 0, 0, 0, 0]
-    assert Formula(f"x > {low}").region(x).tolist() == [0, 1, 1, 1, 1]
-    assert Formula(f"(x - {low})^2 >= {size}^2").region(x).tolist() == [0, 0, 0, 0, 1]
-    assert Formula(f"x == {low}").region(x, tolerance=1e-4 * size).tolist() == [1, 1, 0, 0, 0]
+    assert holds(f"x == {low} or x == {high}", x) == [1, 0, 0, 0, 1]
+    assert holds(f"x <= {low}", x) == [1, 0, 0, 0, 0]
+    assert holds(f"x > {low}", x) == [0, 1, 1, 1, 1]
+    assert holds(f"(x - {low})^2 >= {size}^2", x) == [0, 0, 0, 0, 1]
+    assert holds(f"x == {low}", x, tolerance=1e-4 * size) == [1, 1, 0, 0, 0]
 
 
 def test_a_jump_does_not_widen_the_tolerance():
-    assert Formula("atan2(y, x) == 0").region(np.array([[-1, 1], [-1e-17, -1e-17]])).tolist() == [0, 1]
+    assert holds("atan2(y, x) == 0", np.array([[-1, 1], [-1e-17, -1e-17]])) == [0, 1]

@@ -34,7 +34,9 @@ _SYNONYMS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", 
 _NUMPY_NAMES = {"min": "minimum", "max": "maximum", "pow": "power", "atan2": "arctan2"} | {
     name: f"arc{name[1:]}" for name in _INVERSE
 }
-_SYMBOLS = str.maketrans({"^": "**", "\u2212": "-", "\u00d7": "*", "\u2264": "<=", "\u2265": ">=", "\u03c0": "pi"})
+_SYMBOLS = str.maketrans(
+    {"^": "**", "\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u2264": "<=", "\u2265": ">=", "\u03c0": "pi"}
+)
 
 
 class Formula:
@@ -73,26 +75,19 @@ class Formula:
         x = _three_rows(x)
         return self._finite(_evaluate(self._tree, x, _exactly), x)
 
-    def region(self, x: Array, tolerance: float | Array | None = None) -> Array:
-        """Return whether the condition holds at each column of `x`, forgiving round-off in the coordinates.
-
-        Args:
-            x: The points.
-            tolerance: Two sides of a comparison count as equal if moving the point this far could make them so.
-                One distance, or one for each of the three axes. The default follows the extent of the points.
-        """
-        return self.covers(_three_rows(x)[:, :, None], tolerance)
-
-    def covers(self, nodes: Array, tolerance: float | Array | None = None) -> Array:
-        """Like `region`, for facets given by their nodes, in an array of shape (3, facets, nodes).
+    def covers(self, nodes: Array, tolerance: float | Array) -> Array:
+        """Return whether the condition holds on each of some facets or points, forgiving round-off in the coordinates.
 
         Each comparison must hold on the whole facet, so "x == 0 or y == 0" does not take a facet that cuts the
         corner. A strict inequality may fail at the facet's rim, so "x < 0.5" and "x > 0.5" leave no gap.
+
+        Args:
+            nodes: Their positions, in an array of shape (3, facets, nodes).
+            tolerance: Two sides of a comparison count as equal if moving a node this far could make them so.
+                One distance, or one for each of the three axes.
         """
         if nodes.size == 0:
             return np.zeros(0, dtype=bool)
-        if tolerance is None:
-            tolerance = position_tolerance(nodes.min(axis=(1, 2)), nodes.max(axis=(1, 2))).max()
         steps = np.eye(3) * tolerance
         moved = nodes[:, None] + np.hstack([np.zeros((3, 1)), steps, -steps])[:, :, None, None]
         values = np.broadcast_to(_evaluate(self._tree, moved, _tolerantly), moved.shape[1:])[0]
