@@ -69,6 +69,7 @@ def chain(path, *settings):
         ("mesh.upper=[0.5,0.5]", "heads.csv, row 2.*outside the mesh"),
         ("parameter.element=P7", "parameter.element .*'DG0', 'P1' or 'P2'"),
         ("parameter.truth=log(x - 2)", "parameter.truth .*not finite"),
+        ("parameter.truth=q", r"parameter.truth \(from --set\): 'q': 'q' is not known"),
         ("solver.method=newton", "solver.method .*Did you mean 'newton-cg'"),
         ("solver.method=newton-cg:fast", "solver.method .*no variants"),
         ("solver.method=tao:nope", "algorithm must be one of"),
@@ -76,7 +77,7 @@ def chain(path, *settings):
         ("solver.max_iterations=2.5", "solver.max_iterations .*an integer"),
         ("solver.start=nowhere", "solver.start .*no saved result"),
         ("posterior.kind=exact", "posterior.kind .*laplace, mcmc"),
-        ("checkpoint.wall_time=soon", "checkpoint.wall_time .*01:30:00"),
+        ("checkpoints.wall_time=soon", "checkpoints.wall_time .*01:30:00"),
     ],
 )
 def test_a_mistake_gets_one_line_with_file_and_key(tmp_path, setting, message):
@@ -131,10 +132,18 @@ def test_set_reaches_each_prior(tmp_path):
     assert weights(BESOV, "prior.besov.weight=7", "prior.tv.weight=2") == [("Besov", 7), ("TotalVariation", 2)]
 
 
+@pytest.mark.parametrize("key", ["prior.gaussian.l2", "parameter.uper"])
+def test_removing_an_absent_key_changes_nothing_and_says_so(key):
+    with pytest.warns(UserWarning, match=f"no key {key}"):
+        assert Case(BESOV, [f"{key}="]).resolved() == Case(BESOV).resolved()
+
+
 def test_set_takes_quoted_keys_and_times():
-    case = Case(TV, ['model.dirichlet."x == 0.5"=2', "checkpoint.wall_time=1-01:00:30", "checkpoint.interval=00:05:00"])
+    case = Case(
+        TV, ['model.dirichlet."x == 0.5"=2', "checkpoints.wall_time=1-01:00:30", "checkpoints.interval=00:05:00"]
+    )
     assert case.model.dirichlet["x == 0.5"] == 2
-    assert (case.tables.checkpoint.wall_time, case.tables.checkpoint.interval) == (90030, 300)
+    assert (case.tables.checkpoints.wall_time, case.tables.checkpoints.interval) == (90030, 300)
 
 
 @pytest.mark.parametrize("registry", [PRIORS, SOLVERS], ids=["priors", "solvers"])
@@ -169,10 +178,11 @@ def test_the_convolution_is_the_reference_matrix():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("periodic", "radius"), [("false", 0.3), ("true", 0.3), ("true", 0.6), ("false", "")])
+@pytest.mark.parametrize(("periodic", "radius"), [("false", 0.3), ("true", 0.3), ("true", 0.6), ("false", None)])
 def test_a_convolution_in_two_dimensions_is_the_plain_sum(periodic, radius):
     model = f'model={{kind="convolution", kernel="exp(x - 2 * y)", periodic={periodic}}}'
-    built = problem(BESOV, "mesh.cells=[5,7]", "mesh.cell_type=quadrilateral", model, f"model.radius={radius}")
+    settings = [model, f"model.radius={radius}"] if radius else [model]
+    built = problem(BESOV, "mesh.cells=[5,7]", "mesh.cell_type=quadrilateral", *settings)
     nodes = (np.indices((5, 7)).reshape(2, -1).T + 0.5) / (5, 7)
     offsets = built.data.points[:, None] - nodes
     offsets = (offsets + 0.5) % 1 - 0.5 if periodic == "true" else offsets

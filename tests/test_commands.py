@@ -86,7 +86,7 @@ def test_a_matrix_with_and_without_a_mesh(folder, mesh):
 @pytest.mark.parallel
 def test_a_stopped_run_has_status_3_and_resumes(folder):
     whole = run(H1, folder / "whole", SMALL)
-    for stop in ("solver.max_iterations=2", "checkpoint.wall_time=0"):
+    for stop in ("solver.max_iterations=2", "checkpoints.wall_time=0"):
         part = run(H1, folder, SMALL, stop, status=3, flags=["--resume"])
         assert not part["converged"] and "NOT converged" in part.printed
     assert "different problem" in run(H1, folder, SMALL, "prior.h1=1", flags=["--resume"], status=2).printed
@@ -250,7 +250,7 @@ def test_a_refused_posterior_keeps_the_result(folder):
 def test_unfinished_chains_have_status_3_and_resume(scripted, folder):
     settings = ["posterior={kind='mcmc', method='laplace', steps=40, burn_in=5}", f"posterior.groups={WORLD.size}"]
     run(scripted, folder, settings[0].replace("40", "8"), settings[1])
-    part = run(scripted, folder, *settings, "checkpoint.wall_time=0", flags=["--resume"], status=3)
+    part = run(scripted, folder, *settings, "checkpoints.wall_time=0", flags=["--resume"], status=3)
     assert not part["converged"] and 8 < part["posterior"]["steps"] < 40
     rest = run(scripted, folder, *settings, flags=["--resume"])
     assert rest["posterior"]["steps"] == 40 and "step 45 of 45" in rest.printed

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import tomllib
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -62,6 +63,9 @@ def apply_settings(document: dict[str, Any], settings: Sequence[str], source: So
         for depth, key in enumerate(keys):
             if isinstance(holder, list) and key.isdecimal() and int(key) < len(holder):
                 index: Any = int(key)
+            elif isinstance(holder, dict) and value is None and key not in holder:
+                warnings.warn(f"--set {setting} removes nothing: the case has no key {parts[1]}.", stacklevel=2)
+                break
             elif isinstance(holder, dict):
                 index = key
                 holder.setdefault(key, {})

@@ -34,5 +34,7 @@ def refuse_too_many_cells(comm: MPI.Comm, cells: int) -> None:
 
 
 def solver_bytes(unknowns: float, data: int) -> float:
-    """Return roughly what a solver adds to its model: the priors' factorisation, a Jacobian, and the report."""
-    return 7e7 + 1500 * unknowns + 3 * 8 * min(min(data, 500) * unknowns, 1.5e8)
+    """Return roughly what a solver adds to its model: an allowance, not a measurement."""
+    report, priors_factorisation = 7e7, 1500 * unknowns
+    jacobian_entries = min(min(data, 500) * unknowns, 1.5e8)  # solvers keep a dense one only while it is small
+    return report + priors_factorisation + 3 * 8 * jacobian_entries  # three arrays of doubles

@@ -30,7 +30,7 @@ from inversion.workflow.solve import solve
 def run(path: Path, out: Path, settings: Sequence[str], *, resume: bool, overwrite: bool, job: Job) -> int:
     """Solve the case at `path` into the folder `out`, and return the exit status."""
     case = Case(path, settings)
-    table = case.tables.checkpoint
+    table = case.tables.checkpoints
     remaining = None if table.wall_time is None else max(round(table.wall_time - job.elapsed, 1), 0.0)
     checkpoints = Checkpoints(out, table.interval, remaining, resume)
     builder = Builder(case)

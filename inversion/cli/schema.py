@@ -22,6 +22,7 @@ def _seconds(value: Any) -> Any:
 
 Seconds = Annotated[float, Field(ge=0), BeforeValidator(_seconds)]
 Counts = Annotated[list[PositiveInt], Field(min_length=1, max_length=3)]
+Halvings = Annotated[int, Field(ge=0, le=24)]
 Element = Literal["DG0", "P1", "P2"]
 
 
@@ -33,7 +34,7 @@ class MeshTable(Table):
     upper: list[float] | None = None
     cell_type: Literal["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None = None
     file: File | None = None
-    refine: Annotated[int, Field(ge=0, le=24)] = 0
+    refine: Halvings = 0
 
     @model_validator(mode="after")
     def _is_read_or_generated(self) -> Self:
@@ -86,8 +87,8 @@ class SolverTable(Table):
     start: File | None = None
 
 
-class CheckpointTable(Table):
-    """[checkpoint]: when the state is saved, and when the run stops."""
+class CheckpointsTable(Table):
+    """[checkpoints]: when the state is saved, and when the run stops."""
 
     interval: Seconds = 60.0
     wall_time: Seconds | None = None
@@ -96,7 +97,7 @@ class CheckpointTable(Table):
 class SimulateTable(Table):
     """[simulate]: how synthetic data are made."""
 
-    refine: Annotated[int, Field(ge=0, le=24)] = 1
+    refine: Halvings = 1
     seed: NonNegativeInt = 0
     sigma: PositiveFloat | None = None
     relative: PositiveFloat | None = None
@@ -114,5 +115,5 @@ class CaseTable(Table):
     prior: dict[str, Any] | list[dict[str, Any]] = Field(default_factory=dict)
     solver: dict[str, Any] = Field(default_factory=dict)
     posterior: dict[str, Any] = Field(default_factory=dict)
-    checkpoint: CheckpointTable = Field(default_factory=CheckpointTable)
+    checkpoints: CheckpointsTable = Field(default_factory=CheckpointsTable)
     simulate: SimulateTable = Field(default_factory=SimulateTable)

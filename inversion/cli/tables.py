@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 import json
+import re
 import sys
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, is_dataclass
@@ -134,23 +135,22 @@ def validate(kind: type[T], given: Any, source: Source, key: str = "") -> T:
     try:
         return kind.model_validate(given, context=source)
     except pydantic.ValidationError as failure:
-        problems = [(_follow(given, error), error) for error in failure.errors()]
-    first = next(iter(problems))[0][0][:1]
-    path, value = max((place for place, _ in problems if place[0][:1] == first), key=lambda place: len(place[0]))
-    errors = [error for place, error in problems if place[0] == path]  # one for each member of a union
+        problems = [(*_follow(given, error), error) for error in failure.errors()]
+    first_key = problems[0][0][:1]
+    path, value, _ = max((one for one in problems if one[0][:1] == first_key), key=lambda one: len(one[0]))  # deepest
+    errors = [error for keys, _, error in problems if keys == path]  # one for each member of a union
     causes = [error["ctx"]["error"] for error in errors if error["type"] == "value_error"]
     if causes:
         path += [causes[0].key] if isinstance(causes[0], _UnknownKeyError) else []
-        complaint = str(causes[0]).removeprefix(f"{path[0]} = " if path else "")
+        complaint = re.sub(r"^\w+ = ", "", str(causes[0]))  # a formula names its key, which the place has already
     elif errors[0]["type"] == "missing":
         complaint = "this key is missing. Add it"
     elif errors[0]["type"] in ("model_type", "dict_type"):
         complaint = f"it must be a table of keys, not {_shown(value)}"
     else:
         wanted = dict.fromkeys(error["msg"].partition(" should ")[2].partition(", unable")[0] for error in errors)
-        complaint = f"it must {' or '.join(wanted)}, not {_shown(value)}".replace("a valid", "a").replace(
-            "a int", "an int"
-        )
+        choices = " or ".join(wanted).replace("a valid integer", "an integer").replace("a valid", "a")
+        complaint = f"it must {choices}, not {_shown(value)}"
     raise source.error(".".join(filter(None, [key, *map(str, path)])), complaint.rstrip(".") + ".")
 
 
