@@ -46,6 +46,24 @@ def test_a_dolfinx_that_is_too_old_is_named():
     assert "DOLFINx 0.8.0 is too old" in python("-c", old + "import inversion; inversion.Problem", status=1)
 
 
+WITH_NUMBA = """
+import ctypes, sys
+sys.path.insert(0, sys.argv[1])
+import inversion
+inversion.Measurements
+from dolfinx.fem.petsc import get_petsc_lib
+ctypes.CDLL(get_petsc_lib(), ctypes.RTLD_GLOBAL)  # what that import does if Numba works
+import h5py
+with h5py.File(sys.argv[1] + "/a.h5", "w") as file:
+    file["a"] = [1.0]
+"""
+
+
+def test_h5py_works_where_numba_is_installed(tmp_path):
+    (tmp_path / "numba.py").write_text("raise ImportError")
+    python("-c", WITH_NUMBA, tmp_path)
+
+
 def test_help_needs_no_stack():
     assert "demo" in python("-c", NO_STACK + command("--help"))
 
