@@ -53,8 +53,6 @@ class Case:
         self.document = on_root(comm, lambda: read_document(path))
         apply_settings(self.document, settings, self.source)
         self.tables = validate(CaseTable, self.document, self.source)
-        for registry in (MODELS, PRIORS, SOLVERS):
-            registry.all()  # before the plugins, so that one may take a built-in name
         for plugin in self.tables.plugins:
             run_script(plugin)
         self.model = self._model(dict(self.tables.model))
