@@ -182,6 +182,12 @@ def test_an_initial_state_may_be_one_number():
     assert model.predict(3.0) == pytest.approx(3.0)
 
 
+@pytest.mark.parallel
+def test_more_states_than_mpi_has_communicators():
+    states = rod(heat, initial="parameter", bcs=[], times=None, step=1.0, end=1100.0, observe_at=1.0).states(3.0)
+    assert len(states) == 1101 and states[-1].x.array == pytest.approx(3.0)
+
+
 def test_the_last_step_is_short_but_never_a_rounding_error():
     assert Timeline(None, 0.4, 1.0, None).times == pytest.approx([0, 0.4, 0.8, 1.0])
     assert Timeline(None, 0.1, 0.1 * 3, None).steps == 3

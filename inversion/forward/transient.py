@@ -120,7 +120,11 @@ class TransientPDE(Model):
     def states(self, parameter: Any) -> list[dolfinx.fem.Function]:
         """Return the solution for a parameter: a DOLFINx function for each of `times`."""
         states = self.evaluate(self.parameter.values(parameter, "parameter")).trajectory.states
-        return [self._field.wrap(state, "state") for state in states]
+        first = self._field.wrap(states[0], "state")
+        functions = [first.copy() for _ in states]  # copies share MPI communicators; each new function takes two
+        for function, state in zip(functions, states, strict=True):
+            self._field.assign(function, state)
+        return functions
 
     def observe(self, state: Any) -> Array:
         if len(self._timeline.data_times) > 1:
