@@ -4,9 +4,11 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 
 import inversion
 from inversion.core.model import Evaluation, Model
+from inversion.linalg.layout import Layout
 from inversion.linalg.random import normal
 
 pytestmark = pytest.mark.parallel
@@ -96,6 +98,15 @@ def test_a_difference_of_a_linear_model_is_linear_and_a_gain_is_not():
     model = inversion.LinearModel(MATRIX, comm=MPI.COMM_WORLD)
     assert inversion.Difference(model, 1.0).is_linear
     assert not inversion.Gain(model).is_linear
+
+
+@pytest.mark.parallel
+def test_a_linear_operator_may_hold_only_the_local_columns():
+    matrix, layout = np.tri(5), Layout.even(MPI.COMM_WORLD, 5)
+    own = scipy.sparse.linalg.aslinearoperator(matrix[:, layout.owned])
+    evaluation = inversion.LinearModel(own, local_columns=True).evaluate(np.arange(5.0)[layout.owned])
+    assert evaluation.prediction == pytest.approx(matrix @ np.arange(5.0))
+    assert evaluation.adjoint(np.ones(5)) == pytest.approx(matrix.sum(axis=0)[layout.owned])
 
 
 def test_misuse_is_refused():

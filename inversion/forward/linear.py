@@ -27,8 +27,9 @@ class LinearModel(Model):
         matrix: A NumPy array or SciPy sparse matrix, of which each rank keeps its own columns; a distributed
             PETSc matrix; or a SciPy `LinearOperator`, which every rank applies to the whole parameter.
         parameter: A function space, for a parameter on a mesh. The columns then follow the mesh's own numbering:
-            of its cells for a cell-wise constant space, of its vertices for a linear one.
-        local_columns: The array or sparse matrix has only the columns of this rank's entries, in their order.
+            of its cells for a cell-wise constant space, of its vertices for a linear one. Those of a PETSc matrix
+            follow the space's global degrees of freedom.
+        local_columns: The matrix has only the columns of this rank's entries, in their order.
         comm: The ranks that share a parameter without a mesh.
     """
 
@@ -45,7 +46,8 @@ class LinearModel(Model):
                 raise InputError("The PETSc matrix's columns must be distributed like the parameter's entries.")
             self.operator = Replicate(rows) @ SparseMatrix(matrix, field.layout, rows)
         else:
-            matrix = matrix if hasattr(matrix, "shape") else np.asarray(matrix)
+            if not (scipy.sparse.issparse(matrix) or hasattr(matrix, "rmatvec")):
+                matrix = np.asarray(matrix)
             if len(matrix.shape) != 2 or np.issubdtype(matrix.dtype, np.complexfloating):
                 raise InputError(f"The model's matrix must be real and 2D, not {matrix.dtype} of shape {matrix.shape}.")
             if parameter is None:
@@ -80,6 +82,8 @@ def _from_columns(matrix: Any, field: Field, local: bool) -> Operator:
     if hasattr(matrix, "rmatvec"):
 
         def apply(x: Array) -> Array:
+            if local:
+                return layout.reduce(matrix @ x)
             whole = np.zeros((layout.size, *x.shape[1:]))
             whole[own] = x
             return matrix @ layout.reduce(whole)
