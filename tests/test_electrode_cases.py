@@ -30,7 +30,7 @@ def test_the_example_finds_both_inclusions_on_one_and_two_ranks(tmp_path):
     )
     assert json.loads((tmp_path / "summary.json").read_text())["objective"] == pytest.approx(alone.objective, rel=3e-3)
     assert alone.converged
-    assert alone.parameter["impedance"] == pytest.approx(-3, abs=0.1)
+    assert alone.parameter["contact_impedance"] == pytest.approx(-3, abs=0.1)
     saved = np.load(tmp_path / "parameter.npz")
     nearest = [
         np.linalg.norm(saved["points"][:, :2] - p, axis=1).argmin() for p in [(0.3, 0.68), (0.66, 0.3), (0.8, 0.8)]

@@ -89,9 +89,9 @@ def test_only_independent_patterns_are_solved_for():
 def test_an_unknown_impedance_is_recovered_and_has_exact_derivatives():
     model = square(contact_impedance=inversion.Scalar())
     data = inversion.Measurements(square(contact_impedance=0.2).predict(0.5), 1e-3)
-    problem = inversion.Problem(model, data, inversion.Gaussian(l2=1e-3, h1=1e3), initial={"impedance": -1})
+    problem = inversion.Problem(model, data, inversion.Gaussian(l2=1e-3, h1=1e3), initial={"contact_impedance": -1})
     found = inversion.solve(problem).parameter
-    assert found["impedance"] == pytest.approx(np.log(0.2), abs=1e-4)
+    assert found["contact_impedance"] == pytest.approx(np.log(0.2), abs=1e-4)
     assert found["conductivity"].x.array == pytest.approx(0.5, abs=1e-3)
     assert inversion.check_derivatives(problem).passed
     evaluation = model.evaluate(problem.initial)

@@ -42,7 +42,7 @@ class CompleteElectrodeModel(Processed):
         electrodes: For each electrode, its local boundary facets, as from `domain.boundary(tag)`.
         currents: One pattern to a row, with the current into each electrode. Each row sums to zero.
         contact_impedance: One positive number, or one for each electrode; 0 for perfect contact; or `Scalar()` for
-            an unknown one. The fields are then "conductivity" and "impedance", and the latter is a logarithm too.
+            an unknown one. The fields are then "conductivity" and "contact_impedance", which is a logarithm too.
         measurements: One measurement to a row, with the weight of each electrode's potential. The default is the
             potentials themselves. Mark those that a pattern lacks with NaN in the data.
         conductivity: The conductivity as a UFL expression of the parameter, if that is not its logarithm.
@@ -75,27 +75,26 @@ class CompleteElectrodeModel(Processed):
         carrier = state if is_shunt else state.sub(1)
         dofs = [dolfinx.fem.locate_dofs_topological(carrier, mesh.topology.dim - 1, one) for one in facets]
         _refuse_touching(as_mesh_field(state), dofs)
+        # The first electrode is the ground, and `U` is zero off the electrodes.
         fixed = dofs[0] if is_shunt else np.setdiff1d(carrier.dofmap.list, np.concatenate(dofs[1:]))
         ground = dolfinx.fem.dirichletbc(dolfinx.default_scalar_type(0), fixed.astype(np.int32), carrier)
 
-        order = (
-            2 * (degree - mesh.ufl_domain().is_piecewise_linear_simplex_domain())
-            + parameter.ufl_element().embedded_superdegree
-        )
-        dx, contact = ufl.dx(degree=order), None if is_shunt else _contact(state, facets, dofs, impedances, degree)
+        gradient_degree = degree - 1 if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else degree
+        dx = ufl.dx(degree=2 * gradient_degree + parameter.ufl_element().embedded_superdegree)
+        contact = None if is_shunt else _contact(state, facets, dofs, impedances, degree)
 
         def residual(u: Any, m: Any, v: Any) -> ufl.Form:
             sigma = conductivity(m["conductivity"] if unknown else m)
             if contact is None:
                 return sigma * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
-            layer = (u[0] - u[1]) * (v[0] - v[1]) * (ufl.exp(-m["impedance"]) if unknown else 1)
+            layer = (u[0] - u[1]) * (v[0] - v[1]) * (ufl.exp(-m["contact_impedance"]) if unknown else 1)
             return sigma * ufl.inner(ufl.grad(u[0]), ufl.grad(v[0])) * dx + contact(layer)
 
         independent, combine = _independent(currents, len(weights))
         pde = SteadyPDE(
             residual,
             state=state,
-            parameter={"conductivity": parameter, "impedance": contact_impedance} if unknown else parameter,
+            parameter={"conductivity": parameter, "contact_impedance": contact_impedance} if unknown else parameter,
             bcs=[ground],
             ties=dofs[1:],
             sources=_Potentials(dofs, np.eye(count)),
