@@ -18,7 +18,7 @@ from inversion import Checkpoints, TotalVariation
 from inversion.linalg.layout import Layout
 from inversion.registry import SOLVERS
 from inversion.solvers.base import Distributed
-from inversion.workflow import store
+from inversion.workflow import archive
 from launch import python, start
 
 pytestmark = pytest.mark.filterwarnings("ignore::inversion.NotConvergedWarning")
@@ -30,7 +30,7 @@ def resume(problem, folder, *solver, **options):
 
 
 def stored(folder):
-    return store.read_store(folder / "checkpoint.npz", WORLD, "checkpoint")["state"]
+    return archive.read_archive(folder / "checkpoint.npz", WORLD, "checkpoint")["state"]
 
 
 def assert_same_end(result, expected):
@@ -45,21 +45,21 @@ def unbroken():
 
 
 @parallel
-def test_the_store_returns_what_it_was_given_on_any_ranks(folder):
+def test_the_archive_returns_what_it_was_given_on_any_ranks(folder):
     shared, whole = Layout.even(WORLD, 2), Layout.replicated(3)
     contents = {
         "numbers": [np.float64(np.inf), np.True_, None, "text", {"deep": np.eye(2)}],
         "block": Distributed(shared, np.arange(6).reshape(2, 3)[shared.owned]),
         "whole": Distributed(whole, np.array([True, False, True])),
     }
-    store.write_store(folder / "a.npz", WORLD, "chain", contents)
+    archive.write_archive(folder / "a.npz", WORLD, "chain", contents)
     for comm in (WORLD, MPI.COMM_SELF):
-        read, layout = store.read_store(folder / "a.npz", comm, "chain"), Layout.even(comm, 2)
+        read, layout = archive.read_archive(folder / "a.npz", comm, "chain"), Layout.even(comm, 2)
         assert read["numbers"][:4] == [np.inf, True, None, "text"] and read["numbers"][4]["deep"].trace() == 2
         assert np.array_equal(read["block"].read(layout), np.arange(6).reshape(2, 3)[layout.owned])
         assert read["whole"].read(whole).tolist() == [True, False, True]
     with pytest.raises(inversion.InputError, match="holds a chain, not a checkpoint"):
-        store.read_store(folder / "a.npz", WORLD, "checkpoint")
+        archive.read_archive(folder / "a.npz", WORLD, "checkpoint")
 
 
 @parallel
@@ -216,8 +216,8 @@ def test_a_damaged_or_newer_checkpoint_is_refused(folder, monkeypatch):
         with pytest.raises(inversion.InputError, match="damaged"):
             resume(steps(), folder)
     with monkeypatch.context() as later:
-        later.setattr(store, "FORMAT_VERSION", 2)
-        store.write_store(path, WORLD, "checkpoint", {})
+        later.setattr(archive, "FORMAT_VERSION", 2)
+        archive.write_archive(path, WORLD, "checkpoint", {})
     with pytest.raises(inversion.InputError, match=r"format 2.*Upgrade"):
         resume(steps(), folder)
 

@@ -18,7 +18,7 @@ import inversion.report
 from inversion.linalg.layout import Layout
 from inversion.parallel import on_root
 from inversion.solvers.base import Distributed
-from inversion.workflow import export, store
+from inversion.workflow import archive, export
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore::inversion.NotConvergedWarning")]
 WORLD = MPI.COMM_WORLD
@@ -134,7 +134,7 @@ def test_the_bounds_of_a_wavelet_field_hold_exactly(folder):
 
 def test_a_large_parameter_is_not_gathered(folder, monkeypatch):
     monkeypatch.setattr(export, "MOST_UNKNOWNS", 31)
-    monkeypatch.setattr(store, "_PIECE", 5)
+    monkeypatch.setattr(archive, "_PIECE", 5)
     result = inversion.solve(steps(mesh=True))
     result.save(folder)
     assert not (folder / "parameter.npz").exists() and (folder / "parameter.xdmf").exists()

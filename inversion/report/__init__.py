@@ -26,8 +26,6 @@ def write(result: Result, folder: str | Path, *, posterior: Any = None, truth: A
     findings = collect(result, posterior, truth)
 
     def publish() -> None:
-        if not result.problem.model.writes:  # another group of ranks does
-            return
         from inversion.report.figures import pictures
         from inversion.report.page import page
 

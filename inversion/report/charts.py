@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from inversion.linalg.layout import Array
 from inversion.report.fields import BAR, scatter_map
-from inversion.report.findings import BIN_EDGES, Findings, Fit, Levels
+from inversion.report.findings import BIN_EDGES, Findings, Fit, WaveletLevels
 from inversion.report.tiles import BLUE, FAINT, INK, MUTED, ORANGE, Tile, whole_numbers
 
 
@@ -111,7 +111,7 @@ def _convergence(findings: Findings, ax: Axes) -> None:
     ax.legend(ncols=2, columnspacing=1)
 
 
-def _counts(levels: Levels, ax: Axes) -> None:
+def _counts(levels: WaveletLevels, ax: Axes) -> None:
     rows = _level_axis(levels, ax)
     ax.bar(rows, levels.total, color=FAINT, label="all")
     ax.bar(rows, levels.nonzero, color=BLUE, label=f"non-zero: {int(levels.nonzero.sum()):,}")
@@ -119,14 +119,14 @@ def _counts(levels: Levels, ax: Axes) -> None:
     ax.legend(loc="upper left")
 
 
-def _sizes(levels: Levels, ax: Axes) -> None:
+def _sizes(levels: WaveletLevels, ax: Axes) -> None:
     rows = _level_axis(levels, ax)
     ax.plot(rows, _positive(levels.largest), "o-", color=BLUE, ms=5, label="largest")
     ax.plot(rows, _positive(levels.typical), "o-", color=ORANGE, ms=3, lw=1, label="mean")
     ax.legend(loc="upper right")
 
 
-def _level_axis(levels: Levels, ax: Axes) -> Array:
+def _level_axis(levels: WaveletLevels, ax: Axes) -> Array:
     rows = np.arange(len(levels.total))
     _logarithmic(ax, "y")
     ax.set_xticks(rows, ["a", *map(str, rows[:-1])])

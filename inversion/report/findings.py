@@ -61,7 +61,7 @@ class Fit:
 
 
 @dataclass(frozen=True)
-class Levels:
+class WaveletLevels:
     """The wavelet coefficients of a field, level by level from the coarsest averages."""
 
     name: str
@@ -88,7 +88,7 @@ class Findings:
     errors: dict[str, float]
     sensors: Array | None
     fit: Fit
-    wavelets: list[Levels]
+    wavelets: list[WaveletLevels]
     posterior: Mapping[str, Any] | None
 
 
@@ -162,11 +162,13 @@ def _clipped_variance(threshold: float | None) -> float:
     return float(gammainc(1.5, threshold**2 / 2) + threshold**2 * gammaincc(0.5, threshold**2 / 2))
 
 
-def _levels(part: Part, x: Array, named: bool) -> Levels:
+def _levels(part: Part, x: Array, named: bool) -> WaveletLevels:
     assert part.basis is not None
     layout, rows, size = part.select.range, part.basis.levels + 1, np.abs(part.select @ x)
     count = int(layout.max(rows.astype(float))) + 1
     total, nonzero, sums = layout.reduce(np.array([np.bincount(rows, w, count) for w in (None, size > 0, size)]))
     largest = np.zeros(count)
     np.maximum.at(largest, rows, size)
-    return Levels(part.name if named else "", total, nonzero, layout.reduce(largest, MPI.MAX), sums / nonzero.clip(1))
+    return WaveletLevels(
+        part.name if named else "", total, nonzero, layout.reduce(largest, MPI.MAX), sums / nonzero.clip(1)
+    )

@@ -23,8 +23,8 @@ from inversion.io.files import make_folder, set_aside
 from inversion.linalg.counters import off_the_clock
 from inversion.parallel import on_root, together
 from inversion.workflow import signals
+from inversion.workflow.archive import read_archive, write_archive
 from inversion.workflow.fingerprint import differences
-from inversion.workflow.store import read_store, write_store
 from inversion.workflow.team import by_writers, speaks
 
 
@@ -94,7 +94,7 @@ class Keeper:
         exists = on_root(world, self.path.exists)
         if exists and self._settings.resume:
             with together(world):
-                stored = read_store(self.path, self._comm, self._kind)
+                stored = read_archive(self.path, self._comm, self._kind)
             if differing := differences(stored["fingerprint"], self._fingerprint):
                 self.refuse(*differing)
             return stored["state"]
@@ -128,13 +128,13 @@ class Keeper:
         return f"stopped at the wall time of {settings.wall_time:g} s" if flags[1] else None
 
     def write(self, state: Mapping[str, Any]) -> bool:
-        """Store what `store.write_store` takes. If the disk refuses, warn and return False: the run can go on."""
+        """Store what `archive.write_archive` takes. If the disk refuses, warn and return False: the run can go on."""
         if not self._settings:
             return False
         try:
             with off_the_clock():
                 contents = {"fingerprint": self._fingerprint, "state": state}
-                by_writers(self._model, lambda: write_store(self.path, self._comm, self._kind, contents))
+                by_writers(self._model, lambda: write_archive(self.path, self._comm, self._kind, contents))
         except OSError as error:
             if speaks(self._model):
                 message = f"Cannot write {self.path}: {error.strerror}. The last one written, if any, is still there."

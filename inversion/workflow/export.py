@@ -18,8 +18,8 @@ from inversion.io.files import write_npz
 from inversion.io.paraview import write_paraview
 from inversion.linalg.layout import Array, Layout
 from inversion.parallel import on_root
+from inversion.workflow.archive import FORMAT_VERSION
 from inversion.workflow.result import Result, within_bounds
-from inversion.workflow.store import FORMAT_VERSION
 
 MOST_UNKNOWNS = 2_000_000
 """The largest parameter that is gathered on one rank for `parameter.npz`."""
@@ -39,7 +39,7 @@ def write_arrays(path: Path, result: Result, vectors: Mapping[str, Array]) -> No
             columns["points" if is_main else f"{name}_points"] = field.points
         arrays |= {key: _gather(field.layout, values)[order] for key, values in columns.items()}
     for name, (layout, values) in result.extras.items():
-        if name not in arrays and layout.size <= 4 * MOST_UNKNOWNS:
+        if name not in arrays and layout.size <= 4 * MOST_UNKNOWNS:  # a mesh has more edges than nodes
             arrays[name] = _gather(layout, values)[np.argsort(_gather(layout, layout.keys))]
     on_root(model.parameter.layout.comm, lambda: write_npz(path, arrays.items()))
 
@@ -73,11 +73,11 @@ def _columns(result: Result, vectors: Mapping[str, Array], name: str, main_name:
     )
 
 
-def _order(field: Field, *, by_input: bool) -> Array:
+def _order(field: Field, *, by_input: bool) -> Array | slice:
     """Return on rank 0 an order of the gathered nodes that no partition changes: as in the input, or by position."""
     layout = field.layout
     if not isinstance(field, MeshField):
-        return np.argsort(_gather(layout, np.arange(layout.size)[layout.owned]))
+        return slice(None)
     if by_input:
         with suppress(InputError):
             return np.argsort(_gather(layout, np.asarray(input_numbers(field))))

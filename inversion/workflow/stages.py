@@ -7,7 +7,16 @@ from typing import Any
 
 from inversion.problem import Problem
 from inversion.solvers.driver import Run
-from inversion.workflow.weight import BAND, Choice, Trial, coarse_discrepancy, discrepancy, l_curve, method_of, size
+from inversion.workflow.weight import (
+    BAND,
+    Choice,
+    Trial,
+    coarse_discrepancy,
+    discrepancy,
+    l_curve,
+    method_of,
+    open_penalty,
+)
 
 _ABOVE_CORNER = 30.0  # how far above the coarser level's corner the L-curve is taken up again
 
@@ -60,7 +69,7 @@ def after(stage: Stage, run: Run, chain: list[Problem], failure: str = "") -> tu
     trial = {
         "weight": stage.weight,
         "misfit": float(run.state.misfit),
-        "penalty": size(problem, run.state.x),
+        "penalty": open_penalty(problem, run.state.x),
         "iterations": run.iterations,
         "converged": run.converged,
         "unknowns": problem.objective.layout.size,

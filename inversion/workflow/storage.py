@@ -25,8 +25,8 @@ from inversion.parallel import on_root
 from inversion.problem import Problem
 from inversion.solvers.base import Distributed
 from inversion.workflow import export
+from inversion.workflow.archive import StoredVector, read_archive, require_known_format, write_archive
 from inversion.workflow.result import Result, within_bounds
-from inversion.workflow.store import StoredVector, read_store, require_known_format, write_store
 from inversion.workflow.summary import versions
 from inversion.workflow.team import by_writers, speaks
 
@@ -95,7 +95,7 @@ def _write_numbers(
 
     try:
         on_root(comm, prepare)
-        write_store(staging / "result.npz", comm, "result", stored)
+        write_archive(staging / "result.npz", comm, "result", stored)
         if parameter.layout.size <= export.MOST_UNKNOWNS:
             export.write_arrays(staging / "parameter.npz", result, vectors)
         on_root(comm, publish)
@@ -158,7 +158,7 @@ class SavedResult:
 
     def _read(self, comm: MPI.Comm) -> dict[str, Any]:
         """The vectors are read only now, when the ranks that need them are known."""
-        stored = read_store(self.folder / "result.npz", comm, "result")
+        stored = read_archive(self.folder / "result.npz", comm, "result")
         if on_root(comm, lambda: _time_written(self.folder)) != self._written:
             raise InputError(f"The result in {self.folder} has been replaced since it was loaded. Load it again.")
         return stored

@@ -20,13 +20,16 @@ from inversion.linalg.layout import Array
 from inversion.problem import Problem
 
 Trial = dict[str, Any]
-"""A solve's `weight`, `misfit`, `penalty` (see `size`), `iterations`, and whether it `converged`."""
+"""A solve's `weight`, `misfit`, `penalty` (see `open_penalty`), `iterations`, and whether it `converged`."""
 
 BAND = 0.01
 """Twice the misfit may miss the number of data by this fraction."""
 
 _DECADE = np.log(10)
 _MOST_TRIALS = 30
+_USUAL_SLOPE = 0.5  # of log misfit against log weight, until two trials have measured it
+_LAST_CORRECTION = 0.3  # the most by which the log weight moves on from a trial within the band
+_COARSE_AIM, _COARSE_BAND = 1.2, 0.15  # a coarse level aims this much higher, and this loosely
 _RESOLUTION = 0.1  # the shortest stretch of the L-curve whose bend counts in full
 _SLIGHT, _SHARP = 0.05, 0.75  # curvatures: less is no corner, and more needs no look further on
 
@@ -67,8 +70,8 @@ def weighted(problem: Problem, weight: float) -> Objective:
     return replace(problem.objective, penalties=penalties)
 
 
-def size(problem: Problem, x: Array) -> float:
-    """Return those priors' penalty at a weight of one, less the constant that smoothing adds."""
+def open_penalty(problem: Problem, x: Array) -> float:
+    """Return the penalty of the priors whose weight is open, at a weight of one, less what smoothing adds."""
     pairs = zip(problem.priors, problem.objective.penalties, strict=True)
     free = [penalty for (_, prior), penalty in pairs if isinstance(prior.weight, str)]
     return max(0.0, float(sum(p.value(x) - replace(p, offset=0.0).value(0 * x) for p in free)))
@@ -89,7 +92,7 @@ def first_weight(problem: Problem, point: Point) -> float:
     saving = slope**2 / curvature / 2
     if method_of(problem) == "discrepancy":
         saving = min(saving, objective.misfit.count / 2)
-    cost = abs(size(problem, point.x + slope / curvature * direction) - size(problem, point.x))
+    cost = abs(open_penalty(problem, point.x + slope / curvature * direction) - open_penalty(problem, point.x))
     return float(saving / cost) if saving > 0 and cost > 0 else 1.0
 
 
@@ -103,7 +106,7 @@ def discrepancy(trials: Sequence[Trial], count: float, band: float = BAND, earli
     slope = _slope(*_logarithms(trials if len(trials) > 1 else earlier[-2:], count))
     step = float(np.clip(-gap[best] / slope, -_DECADE, _DECADE))
     if abs(np.expm1(gap[-1])) <= band:
-        return Choice(float(np.exp(t[-1] - np.clip(gap[-1] / slope, -0.3, 0.3))), done=True)
+        return Choice(float(np.exp(t[-1] - np.clip(gap[-1] / slope, -_LAST_CORRECTION, _LAST_CORRECTION))), done=True)
 
     if gap.min() < 0 < gap.max():
         ends = [t[gap < 0].max(), t[gap > 0].min()]
@@ -113,7 +116,7 @@ def discrepancy(trials: Sequence[Trial], count: float, band: float = BAND, earli
         inside = low + 1e-3 * (high - low) < t[best] + step < high - 1e-3 * (high - low)
         return Choice(float(np.exp(t[best] + step if inside else (low + high) / 2)))
 
-    if len(trials) >= 3 and not any(trial["converged"] for trial in trials[-3:]):
+    if _failing(trials):
         return Choice(trials[best]["weight"], True, "the solver did not converge at the weights tried")
     if _levels_off(trials, t, gap) or len(trials) >= _MOST_TRIALS:
         knee = trials[int(np.argmax(np.abs(gap) <= abs(gap[best]) + 0.02))]  # beyond it nothing is gained
@@ -123,7 +126,12 @@ def discrepancy(trials: Sequence[Trial], count: float, band: float = BAND, earli
     return Choice(float(np.exp(t[-1] + (step if best == len(t) - 1 else -np.sign(gap[-1]) * _DECADE))))
 
 
+def _failing(trials: Sequence[Trial]) -> bool:
+    return len(trials) >= 3 and not any(trial["converged"] for trial in trials[-3:])
+
+
 def _logarithms(trials: Sequence[Trial], count: float) -> tuple[Array, Array]:
+    """Return `t`, the log weights, and `gap`, the log misfits over that of the noise."""
     weights, misfits = (np.array([trial[key] for trial in trials]) for key in ("weight", "misfit"))
     return np.log(weights), np.log(np.maximum(2 * misfits / count, 1e-300))
 
@@ -131,9 +139,9 @@ def _logarithms(trials: Sequence[Trial], count: float) -> tuple[Array, Array]:
 def _slope(t: Array, gap: Array) -> float:
     """Return the slope between the two trials that are nearest to the noise level."""
     if len(t) < 2:
-        return 0.5
+        return _USUAL_SLOPE
     a, b = np.argsort(np.abs(gap))[:2]
-    return max(float((gap[a] - gap[b]) / (t[a] - t[b])), 1e-3) if t[a] != t[b] else 0.5
+    return max(float((gap[a] - gap[b]) / (t[a] - t[b])), 1e-3) if t[a] != t[b] else _USUAL_SLOPE
 
 
 def _levels_off(trials: Sequence[Trial], t: Array, gap: Array) -> bool:
@@ -166,7 +174,7 @@ def coarse_discrepancy(trials: Sequence[Trial], count: int, earlier: Sequence[Tr
         same = min(reversed(earlier), key=lambda trial: abs(np.log(trial["weight"]) - t[0]))
         if 2 * abs(same["misfit"] - trials[0]["misfit"]) < 0.3 * count:
             return discrepancy(trials, count, 5 * BAND, earlier)
-    choice = discrepancy(trials, 1.2 * count, 0.15, earlier)
+    choice = discrepancy(trials, _COARSE_AIM * count, _COARSE_BAND, earlier)
     return replace(choice, weight=trials[-1]["weight"]) if choice.done and not choice.trouble else choice
 
 
@@ -188,7 +196,7 @@ def l_curve(trials: Sequence[Trial]) -> Choice:
         near = slice(max(peak - 1, 0), peak + 2)
         shares = curvature[near] - curvature[near].min()
         return Choice(float(np.exp(shares @ middle[near] / shares.sum())), done=True)
-    failing = len(trials) >= 3 and not any(trial["converged"] for trial in trials[-3:])
+    failing = _failing(trials)
     if failing or len(trials) >= _MOST_TRIALS:
         trouble = (
             "the trials did not converge; start afresh with more iterations" if failing else "give sigma or a weight"

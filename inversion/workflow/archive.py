@@ -61,7 +61,7 @@ class StoredVector(Stored):
         return rows
 
 
-def write_store(path: Path, comm: MPI.Comm, kind: str, contents: Mapping[str, Any]) -> None:
+def write_archive(path: Path, comm: MPI.Comm, kind: str, contents: Mapping[str, Any]) -> None:
     """Store nested dictionaries and lists of numbers, strings, whole arrays and `Distributed` vectors.
 
     Raises:
@@ -101,8 +101,8 @@ def write_store(path: Path, comm: MPI.Comm, kind: str, contents: Mapping[str, An
             raise failure
 
 
-def read_store(path: Path, comm: MPI.Comm, kind: str) -> dict[str, Any]:
-    """Return what `write_store` was given, with a `StoredVector` for each `Distributed`."""
+def read_archive(path: Path, comm: MPI.Comm, kind: str) -> dict[str, Any]:
+    """Return what `write_archive` was given, with a `StoredVector` for each `Distributed`."""
     with together(comm):
         try:
             with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
