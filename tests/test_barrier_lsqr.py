@@ -61,7 +61,7 @@ def test_units_and_signs_do_not_matter():
 @pytest.mark.parallel
 def test_the_papers_variant_says_that_it_misses_the_bound():
     with pytest.warns(inversion.NotConvergedWarning) if MPI.COMM_WORLD.rank == 0 else np.errstate():
-        result = inversion.solve(problem := phillips(), variant="paper")
+        result = inversion.solve(problem := phillips(), algorithm="paper")
     assert not result.converged
     assert "projected" in result.reason
     assert result.summary["discrepancy"] == pytest.approx(discrepancy(problem, result.parameter))
@@ -81,18 +81,25 @@ def test_a_noise_level_out_of_reach_gives_a_regularised_answer():
 
 
 @pytest.mark.filterwarnings("ignore::inversion.NotConvergedWarning")
-@pytest.mark.parametrize("variant", ["projected", "paper"])
+@pytest.mark.parametrize("algorithm", ["projected", "paper"])
 @pytest.mark.parametrize("options", [{"unit": -1}, {"upper": 0}, {"unit": np.inf}])
-def test_hopeless_problems_end_within_the_bounds(options, variant):
-    result = inversion.solve(phillips(**options), variant=variant)
+def test_hopeless_problems_end_within_the_bounds(options, algorithm):
+    result = inversion.solve(phillips(**options), algorithm=algorithm)
     assert not result.converged
     assert result.iterations < 20
     assert result.parameter.min() >= 0
 
 
-@pytest.mark.parametrize("variant", ["projected", "paper"])
-def test_it_restarts_from_every_pass(variant):
-    assert_restarts_exactly(inversion.BarrierLSQR(variant=variant), phillips(1e-3, claimed=0.7), 12)
+@pytest.mark.parametrize("algorithm", ["projected", "paper"])
+def test_it_restarts_from_every_pass(algorithm):
+    assert_restarts_exactly(inversion.BarrierLSQR(algorithm=algorithm), phillips(1e-3, claimed=0.7), 12)
+
+
+def test_a_resumed_run_aims_at_its_new_tolerance(folder):
+    inversion.solve(problem := phillips(), tolerance=1.0, checkpoints=inversion.Checkpoints(folder))
+    result = inversion.solve(problem, checkpoints=inversion.Checkpoints(folder, resume=True))
+    assert result.converged
+    assert discrepancy(problem, result.parameter) <= 1.02
 
 
 @pytest.mark.parametrize("options", [{"prior": inversion.Gaussian()}, {"huber": 2.0}])

@@ -15,8 +15,8 @@ SOLVERS = {
     "dual": inversion.DualSplitBregman(),
     "primal": inversion.PrimalSplitBregman(),
     "scale space": inversion.InverseScaleSpace(),
-    "fpc": inversion.BregmanIteration(inner="fpc"),
-    "fista": inversion.BregmanIteration(inner="fista"),
+    "fpc": inversion.BregmanIteration(algorithm="fpc"),
+    "fista": inversion.BregmanIteration(algorithm="fista"),
     "plain": inversion.LinearisedBregman(algorithm="plain"),
     "barzilai-borwein": inversion.LinearisedBregman(algorithm="barzilai-borwein"),
     "l-bfgs": inversion.LinearisedBregman(algorithm="l-bfgs"),
@@ -83,7 +83,7 @@ def test_gives_the_weighted_l1_minimiser_where_that_is_not_the_signal(name, sign
 
 
 @pytest.mark.parametrize(
-    "solver", [inversion.DualSplitBregman(alpha=2, penalty=1), inversion.LinearisedBregman(alpha=2)]
+    "solver", [inversion.DualSplitBregman(alpha=2, penalty_parameter=1), inversion.LinearisedBregman(alpha=2)]
 )
 def test_a_small_alpha_gives_the_elastic_net_and_a_gap_that_says_so(solver):
     cp = pytest.importorskip("cvxpy")

@@ -133,7 +133,7 @@ def test_ias_reaches_the_optimum_of_a_conic_solver(kind, space):
     problem = linear(prior, truth, lower=lower)
     misfit = cp.sum_squares((A @ x - problem.data.values) / SIGMA) / 2
     best = cp.Problem(cp.Minimize(misfit + 10 * norm), [x >= lower] if lower else []).solve(solver="CLARABEL")
-    result = inversion.solve(problem, space=space, tolerance=1e-10, max_iterations=3000)
+    result = inversion.solve(problem, inner_space=space, tolerance=1e-10, max_iterations=3000)
     assert result.converged
     assert result.objective == pytest.approx(best, rel=1e-5)
     assert result.parameter == pytest.approx(x.value, abs=1e-3)
@@ -164,7 +164,7 @@ def test_ias_and_newton_agree(prior):
 @pytest.mark.parametrize("r", [0.5, -0.5, -1])
 def test_the_hybrid_cleans_up_what_the_gamma_hyperprior_leaves(r):
     convex, hybrid = (inversion.solve(linear(Hierarchical(on="values", scale=1e-3, r=one)), **TIGHT) for one in (1, r))
-    assert sorted({row["stage"] for row in hybrid.history}) == [0, 1, 2]
+    assert sorted({row["stages_left"] for row in hybrid.history}) == [0, 1, 2]
     assert np.abs(hybrid.parameter - SPIKES).max() < np.abs(convex.parameter - SPIKES).max()
     assert set(np.argsort(whole(hybrid.extras["variances"]))[-3:]) == set(np.flatnonzero(SPIKES))
     assert hybrid.point.objective.layout.norm(hybrid.point.gradient) < 1e-3
@@ -194,7 +194,7 @@ def test_gauss_newton_reaches_the_optimum_of_a_nonlinear_pde(element):
 def test_the_ranks_do_not_matter(space, settings):
     problem = linear(Hierarchical(weight=5, **settings), STEPS)
     alone = inversion.Problem(inversion.LinearModel(A, comm=MPI.COMM_SELF), problem.data, problem.priors[0][1])
-    shared, single = (inversion.solve(one, space=space) for one in (problem, alone))
+    shared, single = (inversion.solve(one, inner_space=space) for one in (problem, alone))
     assert shared.parameter == pytest.approx(single.parameter, rel=1e-5, abs=1e-7)
     assert np.sort(whole(shared.extras["variances"])) == pytest.approx(np.sort(single.extras["variances"].values), 1e-4)
 

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.parallel
 @pytest.mark.parametrize("inner", ["direct", "cg"])
 @pytest.mark.parametrize("level", [9, 12])
 def test_reaches_the_reference_with_exact_zeros(level, inner):
-    result = inversion.solve(cases.deconvolution(level), "mehrotra", inner=inner)
+    result = inversion.solve(cases.deconvolution(level), "mehrotra", inner_solver=inner)
     assert result.converged and result.iterations <= 15
     assert (result.objective, result.summary["nonzeros"]) == pytest.approx(cases.DECONVOLUTION[level], rel=1e-10)
     assert result.summary["duality_gap"] <= 1e-8 * result.objective

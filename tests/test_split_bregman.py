@@ -24,7 +24,9 @@ def assert_certified(result, optimum, gap):
     assert result.objective - optimum * (1 + 1e-8) <= result.summary["duality_gap"] <= gap * optimum
 
 
-@pytest.mark.parametrize(("level", "settings"), [(9, {}), (12, {}), (9, {"inner": "cg"}), (9, {"penalty": 1.0})])
+@pytest.mark.parametrize(
+    ("level", "settings"), [(9, {}), (12, {}), (9, {"inner_solver": "cg"}), (9, {"penalty_parameter": 1.0})]
+)
 def test_reaches_the_deconvolution_reference(level, settings):
     result = inversion.solve(cases.deconvolution(level), "split-bregman", **settings)
     optimum, nonzeros = cases.DECONVOLUTION[level]
@@ -35,7 +37,7 @@ def test_reaches_the_deconvolution_reference(level, settings):
 
 @pytest.mark.parametrize("inner", ["direct", "cg"])
 def test_reaches_the_heat_reference(inner):
-    result = inversion.solve(cases.heat(8), "split-bregman", inner=inner)
+    result = inversion.solve(cases.heat(8), "split-bregman", inner_solver=inner)
     assert result.converged and result.summary["optimality_residual"] <= 1e-7
     assert (result.objective, result.summary["nonzeros"]) == pytest.approx(cases.HEAT, rel=1e-8)
 
@@ -154,5 +156,5 @@ def test_resumes(folder):
 def test_refusals():
     with pytest.raises(inversion.InputError, match="needs a Besov, l1 or TV prior"):
         inversion.solve(cases.deconvolution(7, inversion.Gaussian(l2=1)), "split-bregman")
-    with pytest.raises(inversion.InputError, match="penalty must be a positive"):
-        inversion.SplitBregman(penalty=0)
+    with pytest.raises(inversion.InputError, match="penalty_parameter must be a positive"):
+        inversion.SplitBregman(penalty_parameter=0)

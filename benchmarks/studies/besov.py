@@ -28,10 +28,10 @@ PAPER_WEIGHTS = {1: (8, 110), 10: (10, 34), 50: (6, 25), 100: (6, 20)}
 PAPER_WAVELETS = {"db7": (4, 29), "beylkin": (4, 29), "coif2": (5, 27), "vaidyanathan": (4, 27)}
 PAPER_HEAT = {8: (140, 42, 13, 5.88), 10: (129, 106, 13, 2.84), 12: (144, 41, 13, 1.22), 14: (151, 42, 13, 0)}
 METHODS = {
-    "split Bregman, direct": (inversion.SplitBregman(inner="direct"), 53, 31),
-    "split Bregman, CG": (inversion.SplitBregman(inner="cg"), 53, 32),
-    "Mehrotra, direct": (inversion.Mehrotra(inner="direct"), 12, 22),
-    "Mehrotra, CG": (inversion.Mehrotra(inner="cg"), 27, 30),
+    "split Bregman, direct": (inversion.SplitBregman(inner_solver="direct"), 53, 31),
+    "split Bregman, CG": (inversion.SplitBregman(inner_solver="cg"), 53, 32),
+    "Mehrotra, direct": (inversion.Mehrotra(inner_solver="direct"), 12, 22),
+    "Mehrotra, CG": (inversion.Mehrotra(inner_solver="cg"), 27, 30),
     "epsilon trick, 1e-6, threshold 1e-4": (inversion.Smoothing(epsilon=1e-6, threshold=1e-4), 43, 177),
     "STIRNCG": (inversion.STIRNCG(), 9, 25),
     "epsilon trick, default": (inversion.Smoothing(), "", ""),

@@ -17,7 +17,7 @@ _EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "models/phillips/make_
 phillips, noisy = _EXAMPLE["phillips"], _EXAMPLE["noisy"]
 
 PAPER = {5e-3: (7.67e-3, 52), 1e-2: (1.43e-2, 34), 1e-1: (7.76e-2, 22)}  # error and products, by noise level
-METHODS = {"default": {}, "paper's variant": {"variant": "paper"}, "projected LSQR": {"max_iterations": 1}}
+METHODS = {"default": {}, "paper": {"algorithm": "paper"}, "projected LSQR": {"max_iterations": 1}}
 BLURS = ((1e-2, 1, 3), (1e-2, 3, 3), (1e-1, 3, 3), (1e-2, 3, 5))  # noise level, sigma and band of the paper's Table 3
 
 
@@ -54,7 +54,7 @@ def run(out):
             errors, results = zip(*(restore(matrix, truth, level, seed, **settings) for seed in range(20)), strict=True)
             medians = [np.median([r.summary[key] for r in results]) for key in ("products", "discrepancy")]
             rows.append([level, name, np.median(errors), *medians, sum(r.converged for r in results)])
-            if level == 1e-1 and name != "paper's variant":
+            if level == 1e-1 and name != "paper":
                 axes[0].plot(np.linspace(-6, 6, len(truth)), results[0].parameter, label=name)
     axes[0].plot(np.linspace(-6, 6, len(truth)), truth, "k:", label="truth")
     axes[0].set(title="Phillips, 10 % noise", ylim=(-0.02, 0.58))

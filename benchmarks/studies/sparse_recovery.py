@@ -10,11 +10,11 @@ from benchmarks.studies import panels, write_figure, write_table
 STOP = {"tolerance": 5e-4}
 METHODS = {
     "LB-SB": inversion.DualSplitBregman(**STOP),
-    "LB-SB, alpha 5, lambda 10": inversion.DualSplitBregman(alpha=5, penalty=10, **STOP),
+    "LB-SB, alpha 5, lambda 10": inversion.DualSplitBregman(alpha=5, penalty_parameter=10, **STOP),
     "primal split Bregman": inversion.PrimalSplitBregman(**STOP),
     "inverse scale space": inversion.InverseScaleSpace(**STOP),
-    "Bregman with FPC": inversion.BregmanIteration(inner="fpc", **STOP),
-    "Bregman with FISTA": inversion.BregmanIteration(inner="fista", **STOP),
+    "Bregman with FPC": inversion.BregmanIteration(algorithm="fpc", **STOP),
+    "Bregman with FISTA": inversion.BregmanIteration(algorithm="fista", **STOP),
     "linearised, Barzilai-Borwein": inversion.LinearisedBregman(algorithm="barzilai-borwein", **STOP),
     "linearised, L-BFGS": inversion.LinearisedBregman(algorithm="l-bfgs", **STOP),
 }

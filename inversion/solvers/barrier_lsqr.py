@@ -5,11 +5,11 @@ Source: Morigi, Reichel and Sgallari, "An interior-point method for large constr
 and no prior. It starts from projected LSQR. Each pass then takes one truncated Newton step (11) on the misfit plus
 `gamma` times a logarithmic barrier, and divides `gamma` by ten.
 
-As printed the loop does not end, because the damping (24) and the floor `delta` undo each step. The variant "paper"
+As printed the loop does not end, because the damping (24) and the floor `delta` undo each step. The algorithm "paper"
 therefore stops once the undamped iterate fits the data. The default, "projected", starts LSQR at the present point,
 scales its columns, projects instead of damping, and lowers the floor with `gamma`. After three passes it takes the
 bounds' multipliers from the gradient (Coleman and Li, 1996) and backtracks, so that the residual keeps falling. In
-both variants, `delta` and the barrier's quadratic term are relative to the size of the solution.
+both, `delta` and the barrier's quadratic term are relative to the size of the solution.
 """
 
 from __future__ import annotations
@@ -25,12 +25,12 @@ from inversion.core.objective import Objective, Point
 from inversion.linalg.bidiagonal import Iterate, Space, lsqr
 from inversion.linalg.layout import Array
 from inversion.registry import register_solver
-from inversion.solvers.base import Distributed, Memory, Solver, State, recall
+from inversion.solvers.base import Distributed, Memory, Solver, State, objection_to_nonlinearity, recall
 
 _FLOOR = 2.5e-3  # of the solution's size: the paper's delta on its first example
 _SIGNIFICANT = 9.0  # a fall of the squared whitened residual that one direction of pure noise rarely gives
-_PLAIN_PASSES = 3
-_PATIENCE = 3
+_PLAIN_PASSES = 3  # with the barrier, before the multipliers come from the gradient
+_PATIENCE = 3  # idle passes after which the goal counts as out of reach
 
 
 @dataclass
@@ -38,7 +38,7 @@ class _Progress:
     """What a run carries from pass to pass.
 
     Attributes:
-        goal: The residual that is aimed at: the discrepancy bound, or a larger one if that is out of reach.
+        goal: The residual that is aimed at: the discrepancy bound, or a larger one if that `is_out_of_reach`.
         least: The least residual so far.
         idle: Passes in a row that have come no nearer to the goal.
         size: The largest change that the first LSQR made.
@@ -47,6 +47,7 @@ class _Progress:
     """
 
     goal: float
+    is_out_of_reach: bool = False
     passes: int = 0
     least: float = 0.0
     idle: int = 0
@@ -66,23 +67,23 @@ class BarrierLSQR(Solver):
 
     Args:
         tolerance: The residual may exceed the noise's expected norm by this part: the paper's `eta - 1`.
-        variant: "projected" meets that bound. "paper" usually ends above it, and is then reported as unconverged.
+        algorithm: "projected" meets that bound. "paper" usually ends above it, and is then reported as unconverged.
         max_inner_iterations: The most LSQR steps in one pass. The first, unconstrained run may take ten times as many.
     """
 
     tolerance: float = 0.02
-    variant: Literal["projected", "paper"] = "projected"
+    algorithm: Literal["projected", "paper"] = "projected"
     max_inner_iterations: int = 50
     preference: ClassVar[int] = 70
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_one_of("variant", "projected", "paper")
-        self.require_positive("max_inner_iterations")
+        self.require_one_of("algorithm", "projected", "paper")
+        self.require_count("max_inner_iterations")
 
     def objection(self, objective: Objective) -> str | None:
-        if not objective.is_least_squares:
-            return "needs a linear model and a least-squares misfit"
+        if objection := objection_to_nonlinearity(objective):
+            return objection
         return "takes no prior, since it regularises by stopping early" if objective.penalties else None
 
     def suits(self, objective: Objective) -> bool:
@@ -93,6 +94,7 @@ class BarrierLSQR(Solver):
         point, bound, reason = objective.at(np.clip(x, *objective.box)), (1 + self.tolerance) * noise, ""
         origin = objective.at(recall(memory, "origin", layout)) if memory else point
         run = _Progress(**{f.name: memory[f.name] for f in fields(_Progress)}) if memory else _Progress(bound)
+        run.goal = run.goal if run.is_out_of_reach else bound  # a resumed run may have another tolerance
         while True:
             excess = max(0.0, _residual(point) / noise - 1)
             state = State(
@@ -107,7 +109,7 @@ class BarrierLSQR(Solver):
             if excess <= self.tolerance:
                 yield replace(state, status="converged", reason="the residual is down to the noise level")
                 return
-            if run.goal > bound and (_residual(point) <= run.goal or run.idle >= _PATIENCE):
+            if run.is_out_of_reach and (_residual(point) <= run.goal or run.idle >= _PATIENCE):
                 reason = "the data cannot be fitted to the noise level within the bounds; check sigma and the bounds"
             if reason:
                 yield replace(
@@ -117,14 +119,14 @@ class BarrierLSQR(Solver):
             yield state
 
             if run.idle >= _PATIENCE:  # start again, and aim at what can be reached
-                run = _Progress(max(1.02, 1 + self.tolerance) * run.least, products=run.products)
+                run = _Progress(max(1.02, 1 + self.tolerance) * run.least, is_out_of_reach=True, products=run.products)
             if run.passes == 0:
                 point = self._projected_lsqr(origin, run)
-            elif self.variant == "projected":
+            elif self.algorithm == "projected":
                 point = self._projected_pass(point, origin, run)
             else:
                 point, fits = self._damped_pass(point, origin, run)
-                reason = "the paper's variant ends here; use variant = 'projected'" if fits else ""
+                reason = "the paper's algorithm ends here; use algorithm = 'projected'" if fits else ""
             gain = run.least - _residual(point) if run.passes else np.inf
             run.idle = run.idle + 1 if gain < 0.02 * (run.least - run.goal) and run.passes > _PLAIN_PASSES else 0
             run.least, run.passes = min(_residual(point), run.least if run.passes else np.inf), run.passes + 1

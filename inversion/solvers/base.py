@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from math import inf
 from numbers import Integral, Real
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -14,6 +15,11 @@ from inversion.linalg.layout import Array, Layout
 from inversion.registry import SOLVERS
 
 NO_DESCENT = "no step lowers the objective; loosen the tolerance, or check the model with check_derivatives"
+
+
+def objection_to_nonlinearity(objective: Objective) -> str | None:
+    """Return the objection of a method for linear least squares, if it has one."""
+    return None if objective.is_least_squares else "needs a linear model and a misfit without huber"
 
 
 def objection_to_bounds(objective: Objective) -> str | None:
@@ -77,7 +83,7 @@ class State:
 
 @dataclass(frozen=True, kw_only=True)
 class Solver(ABC):
-    """The settings of a method. A subclass gives both a default, and is registered under its case-file name.
+    """The settings of a method. A subclass gives each setting a default, and is registered under its case-file name.
 
     Attributes:
         preference: Of the solvers that accept a problem, the one with the highest is the default. One with
@@ -126,11 +132,17 @@ class Solver(ABC):
             raise InputError(f"{self.name}: {name} must be one of {choices}, not {getattr(self, name)!r}.")
 
     def require_positive(self, *names: str) -> None:
-        """Refuse each of these settings unless it is a positive number, or None."""
+        """Refuse each of these settings unless it is a finite, positive number, or None."""
         for name in names:
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and float(value) > 0):
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < inf):
                 raise InputError(f"{self.name}: {name} must be a positive number, not {value!r}.")
+
+    def require_count(self, name: str) -> None:
+        """Refuse the setting `name` unless it is a whole number, one or more."""
+        value = getattr(self, name)
+        if not (isinstance(value, Integral) and int(value) >= 1):
+            raise InputError(f"{self.name}: {name} must be a whole number, one or more, not {value!r}.")
 
     def verdict(self, optimality: float) -> dict[str, Any]:
         """Return the `status` and `reason` of a state, from its optimality."""

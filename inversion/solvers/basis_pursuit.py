@@ -11,6 +11,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,10 +23,11 @@ from inversion.linalg.counters import tally
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Diagonal
 from inversion.linalg.random import normal
-from inversion.solvers.base import Distributed, Memory, Solver, State, recall
+from inversion.solvers.base import Distributed, Memory, Solver, State, objection_to_nonlinearity, recall
 from inversion.solvers.l1 import l1_weights
 
 _MOST_DATA = 8000  # for a dense factorisation of A A.T
+_NO_FIT = "no parameter fits the data to the noise level; check sigma and the bounds, or raise discrepancy"
 
 
 class System:
@@ -124,13 +126,13 @@ class BasisPursuit(Solver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not (isinstance(self.discrepancy, int | float) and 0 <= self.discrepancy < np.inf):
+        if not (isinstance(self.discrepancy, Real) and 0 <= self.discrepancy < np.inf):
             raise InputError(f"{self.name}: discrepancy must be zero or positive, not {self.discrepancy!r}.")
 
     def objection(self, objective: Objective) -> str | None:
         layout, data, weights = objective.layout, objective.model.data_layout, l1_weights(objective)
-        if not objective.is_least_squares:
-            return "needs a linear model and a misfit without huber"
+        if objection := objection_to_nonlinearity(objective):
+            return objection
         if weights is None or layout.any(weights == 0) or any(penalty.is_smooth for penalty in objective.penalties):
             return "needs an l1 prior, or a Besov prior with p = 1, on every field, and no other prior"
         lower, upper = objective.box
@@ -161,9 +163,6 @@ class BasisPursuit(Solver):
                 break
             yield state
         yield replace(state, status="stalled", reason=_NO_FIT)
-
-
-_NO_FIT = "no parameter fits the data to the noise level; check sigma and the bounds, or raise discrepancy"
 
 
 def _state(system: System, iterate: Iterate) -> State:

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from itertools import count
 from typing import Literal
 
-from inversion.errors import InputError
 from inversion.registry import register_solver
 from inversion.solvers.basis_pursuit import BasisPursuit, Iterate, System, rebalance
 
@@ -25,19 +24,18 @@ class BregmanIteration(BasisPursuit):
     """Bregman iteration. It stops at the noise level (`discrepancy`) or at a relative residual (`tolerance`).
 
     Args:
-        inner: Fixed-point continuation, or the same with Beck and Teboulle's extrapolation.
-        inner_iterations: Their number for each Bregman step.
+        algorithm: The inner steps: fixed-point continuation, or the same with Beck and Teboulle's extrapolation.
+        max_inner_iterations: Their number in each Bregman step, which always takes them all.
     """
 
     max_iterations: int = 5000
-    inner: Literal["fpc", "fista"] = "fista"
-    inner_iterations: int = 10
+    algorithm: Literal["fpc", "fista"] = "fista"
+    max_inner_iterations: int = 10
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_one_of("inner", "fpc", "fista")
-        if not (isinstance(self.inner_iterations, int) and self.inner_iterations > 0):
-            raise InputError(f"{self.name}: inner_iterations must be 1 or more, not {self.inner_iterations!r}.")
+        self.require_one_of("algorithm", "fpc", "fista")
+        self.require_count("max_inner_iterations")
 
     def steps(self, system: System, start: Iterate) -> Iterator[Iterate]:
         A, f, layout, step = system.A, system.f, system.layout, 1 / system.squared_norm
@@ -47,9 +45,9 @@ class BregmanIteration(BasisPursuit):
             return
         for k in count(int(start.numbers.get("count", 0)) + 1):
             previous = y = u
-            for i in range(self.inner_iterations):
+            for i in range(self.max_inner_iterations):
                 v, u = u, system.shrink(y - step * (A.T @ (A @ y - f + b)), threshold)
-                y = u + i / (i + 3) * (u - v) if self.inner == "fista" else u
+                y = u + i / (i + 3) * (u - v) if self.algorithm == "fista" else u
             residual = A @ u - f
             b = b + residual
             before, p = p, -step / threshold * (A.T @ b)

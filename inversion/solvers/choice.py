@@ -16,12 +16,13 @@ def choose_solver(objective: Objective, method: Solver | str | None = None, **se
     if method is None or method == "auto":
         method = _default(objective)
     if isinstance(method, str):
-        name, _, variant = method.partition(":")
+        name, _, algorithm = method.partition(":")
         kind = SOLVERS[name]
-        settings = settings | ({"algorithm": variant} if variant else {})
+        if algorithm and settings.setdefault("algorithm", algorithm) != algorithm:
+            raise InputError(f"{method} and algorithm = {settings['algorithm']!r} disagree. Leave out one of them.")
         known = [field.name for field in fields(kind)]
-        for key in settings.keys() - known:
-            raise InputError(f"The solver {name} has no setting {key!r}. It has: {', '.join(known)}.")
+        if unknown := [key for key in settings if key not in known]:
+            raise InputError(f"The solver {name} has no setting {unknown[0]!r}. It has: {', '.join(known)}.")
         method = kind(**settings)
     elif settings:
         raise InputError(f"Give {', '.join(settings)} to the solver object, or name the solver by a string.")

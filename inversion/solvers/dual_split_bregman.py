@@ -27,28 +27,28 @@ class DualSplitBregman(BasisPursuit):
     Args:
         alpha: In the units of the parameter. Below ten times its largest entry, the result may differ from the l1
             minimiser. The default is a thousand times an estimate of that entry.
-        penalty: A fixed penalty parameter, the paper's lambda, in the inverse units. It changes only the speed.
+        penalty_parameter: A fixed value of the paper's lambda, in the inverse units. It changes only the speed.
     """
 
     alpha: float | None = None
-    penalty: float | None = None
+    penalty_parameter: float | None = None
     factorises: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("alpha", "penalty")
+        self.require_positive("alpha", "penalty_parameter")
 
     def steps(self, system: System, start: Iterate) -> Iterator[Iterate]:
         A, f, layout = system.A, system.f, system.layout
         alpha = self.alpha or 1000 * system.height
-        penalty = start.numbers.get("penalty") or self.penalty or 10 / system.height
+        penalty = start.numbers.get("penalty") or self.penalty_parameter or 10 / system.height
         u, p, b = start.u, start.subgradient, start.vectors.get("b", layout.zeros())  # p = A.T y
         for k in count(int(start.numbers.get("count", 0)) + 1):
             previous, u = u, alpha / (1 + penalty * alpha) * system.shrink(p + b, 1)
             d = p + b - penalty * u
             before, p = p, A.T @ system.solve_gram(A @ (d - b) + penalty * f)
             b = b + p - d
-            if not self.penalty:
+            if not self.penalty_parameter:
                 factor = rebalance(k, layout.norm(u - previous), layout.norm(p - before) / penalty)
                 penalty, b = penalty / factor, b / factor
             yield Iterate(u, A @ u - f, p, {"b": b}, {"penalty": penalty, "count": k})

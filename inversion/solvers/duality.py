@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TypeGuard
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from inversion.linalg.layout import Array
 from inversion.solvers.l1 import duality_gap, optimality_residual
 
 
-def is_group_norm(penalty: Penalty) -> bool:
+def is_group_norm(penalty: Penalty) -> TypeGuard[GroupNorm]:
     """Say whether the penalty is a group norm that is not simply a sum of squares."""
     return isinstance(penalty, GroupNorm) and penalty.power < 2
 

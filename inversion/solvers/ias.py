@@ -26,17 +26,9 @@ from inversion.linalg.bidiagonal import Space, shifted_solutions
 from inversion.linalg.counters import tally
 from inversion.linalg.layout import Array
 from inversion.registry import register_solver
-from inversion.solvers.base import Distributed, Memory, Solver, State, objection_to_bounds
-from inversion.solvers.lagged_model import (
-    NO_DESCENT,
-    LaggedModel,
-    PenaltyInverse,
-    Stepper,
-    promised_share,
-    released_share,
-    require_inner_limits,
-    value_of,
-)
+from inversion.solvers.base import Distributed, Memory, State, objection_to_bounds
+from inversion.solvers.lagged_model import LaggedModel, PenaltyInverse
+from inversion.solvers.lagged_steps import NO_DESCENT, LaggedSolver, Stepper, promised_share, released_share, value_of
 
 _FIRST, _CONVEX, _FINAL = 2, 1, 0  # the stages: variances at their scales, the gamma hyperprior, the one asked for
 _SWITCH = 1e-2  # the change of the variances at which the convex stage is near its minimum
@@ -45,7 +37,7 @@ _STORED = 5e7  # entries of Lanczos vectors
 
 @register_solver("ias")
 @dataclass(frozen=True, kw_only=True)
-class IAS(Solver):
+class IAS(LaggedSolver):
     """Iterative alternating sequential minimisation. The result's `extras` hold the variances.
 
     Args:
@@ -53,24 +45,20 @@ class IAS(Solver):
             Only one below the prior's `eta` notices a variance that is just leaving its baseline.
         hybrid: For `r < 1`, first approach the one minimum that the matching gamma hyperprior has.
         momentum: Whether to extrapolate along the last step. The paper does not.
-        space: Where the Lanczos vectors lie. "auto" takes the smaller space.
+        inner_space: Where the Lanczos vectors lie. "auto" takes the smaller space.
         inner_tolerance: Phase I may leave the square of this, as a part of its fall.
         max_inner_iterations: The most Lanczos steps in one phase I.
     """
 
     tolerance: float = 1e-3
-    max_iterations: int = 500
     hybrid: bool = True
-    momentum: bool = True
-    space: Literal["auto", "data", "parameter"] = "auto"
-    inner_tolerance: float = 0.1
-    max_inner_iterations: int = 500
+    inner_space: Literal["auto", "data", "parameter"] = "auto"
     preference: ClassVar[int] = 90
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_one_of("space", "auto", "data", "parameter")
-        require_inner_limits(self.name, self.inner_tolerance, self.max_inner_iterations)
+        self.require_one_of("hybrid", True, False)
+        self.require_one_of("inner_space", "auto", "data", "parameter")
 
     def objection(self, objective: Objective) -> str | None:
         if not _hierarchical(objective):
@@ -95,7 +83,7 @@ class IAS(Solver):
                 change,
                 **self.verdict(change),
                 memory={"stage": stage, "change": change, **stepper.memory},
-                details={"inner_iterations": count, "stage": stage},
+                details={"inner_iterations": count, "stages_left": stage},
                 extras={f"variances_{i + 1}" if i else "variances": v for i, v in enumerate(variances)},
             )
             yield state
@@ -125,7 +113,7 @@ class IAS(Solver):
         jacobian, gradient = model.jacobian, model.gradient
         data, layout = jacobian.range, jacobian.domain
         spaces = Space(data.dot), Space(layout.dot, model.inverse)
-        wiener = data.size < layout.size if self.space == "auto" else self.space == "data"
+        wiener = data.size < layout.size if self.inner_space == "auto" else self.inner_space == "data"
         kept = min(self.max_inner_iterations, int(_STORED / (data if wiener else layout).size))
         steepest = model.inverse(-gradient) if wiener else layout.zeros()
         gap = -layout.dot(gradient, steepest) / 2

@@ -8,6 +8,7 @@ from inversion.core.objective import Objective, Point
 from inversion.core.penalty import GroupNorm, Quadratic
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Identity, Selection
+from inversion.linalg.random import normal
 
 
 def l1_weights(objective: Objective) -> Array | None:
@@ -35,17 +36,23 @@ def steepest_slope(x: Array, gradient: Array, weights: Array, lower: Array, uppe
 
 
 def optimality_residual(point: Point, weights: Array) -> float:
-    """Return the largest violation of the optimality conditions, relative to the entry's weight.
-
-    An entry without a weight is measured against the largest weight per unit of mass.
-    """
+    """Return the largest violation of the optimality conditions, relative to the entry's `slope_scale`."""
     objective = point.objective
     slope = steepest_slope(point.x, point.gradient, weights, *objective.box)
-    scale = weights
-    if objective.layout.any(weights == 0):
-        mass = objective.unknowns.mass
-        scale = np.where(weights > 0, weights, mass * objective.layout.max(weights / mass))
-    return objective.layout.max(np.abs(slope) / scale)
+    return objective.layout.max(np.abs(slope) / slope_scale(objective, weights))
+
+
+def slope_scale(objective: Objective, weights: Array) -> Array:
+    """Return the weights, with the largest weight per unit of mass standing in where there is none."""
+    if not objective.layout.any(weights == 0):
+        return weights
+    mass = objective.unknowns.mass
+    return np.where(weights > 0, weights, mass * objective.layout.max(weights / mass))
+
+
+def probed_diagonal(point: Point) -> Array:
+    """Estimate the diagonal of `J.T @ J`, by which the interior methods scale, from a dozen random probes."""
+    return np.mean((point.jacobian.T @ normal(point.objective.misfit.layout, 0, 12)) ** 2, axis=1)
 
 
 def duality_gap(point: Point, weights: Array) -> float | None:

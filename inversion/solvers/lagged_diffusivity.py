@@ -22,17 +22,9 @@ from inversion.core.objective import Objective
 from inversion.errors import InputError
 from inversion.linalg.layout import Array
 from inversion.registry import register_solver
-from inversion.solvers.base import Memory, Solver, State, objection_to_bounds
-from inversion.solvers.lagged_model import (
-    NO_DESCENT,
-    LaggedModel,
-    PenaltyInverse,
-    Stepper,
-    promised_share,
-    released_share,
-    require_inner_limits,
-    value_of,
-)
+from inversion.solvers.base import Memory, State, objection_to_bounds
+from inversion.solvers.lagged_model import LaggedModel, PenaltyInverse
+from inversion.solvers.lagged_steps import NO_DESCENT, LaggedSolver, Stepper, promised_share, released_share, value_of
 
 _STEPS_PER_WEIGHT = 5
 _SETTLED = 1e-2  # a step that promises no more than this part of the objective ends a stage early
@@ -40,31 +32,26 @@ _SETTLED = 1e-2  # a step that promises no more than this part of the objective 
 
 @register_solver("lagged-diffusivity")
 @dataclass(frozen=True, kw_only=True)
-class LaggedDiffusivity(Solver):
+class LaggedDiffusivity(LaggedSolver):
     """Gauss-Newton with lagged diffusivity and continuation in the weight.
 
     Args:
         tolerance: Stop when the fall that a step promises is this part of the objective.
         continuation: Start with weights that are `10**continuation` times too large. By default that is as large
             as lets the priors balance the data, and zero from a start that is not flat.
-        preconditioner: The penalties' diffusion operator, or "none" for plain CG.
+        preconditioner: The penalties' diffusion operator ("prior"), or "none" for plain CG.
         momentum: Whether to extrapolate along the last step. The paper does not.
         inner_tolerance: The fall of CG's residual.
         max_inner_iterations: The most Hessian products in one step.
     """
 
     tolerance: float = 1e-9
-    max_iterations: int = 500
     continuation: int | None = None
-    preconditioner: Literal["diffusion", "none"] = "diffusion"
-    momentum: bool = True
-    inner_tolerance: float = 0.1
-    max_inner_iterations: int = 500
+    preconditioner: Literal["prior", "none"] = "prior"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_one_of("preconditioner", "diffusion", "none")
-        require_inner_limits(self.name, self.inner_tolerance, self.max_inner_iterations)
+        self.require_one_of("preconditioner", "prior", "none")
         if not (self.continuation is None or (isinstance(self.continuation, Integral) and 0 <= self.continuation < 30)):
             raise InputError(f"{self.name}: continuation counts powers of ten, from 0 to 29: {self.continuation!r}.")
 

@@ -1,4 +1,4 @@
-"""The quadratic model that lagged diffusivity and IAS minimise in each step, and their common globalisation.
+"""The quadratic model that lagged diffusivity and IAS minimise in each step.
 
 The misfit is linearised (Gauss-Newton), and each penalty is replaced by the quadratic with its diffusivity or its
 variances held fixed. What the penalties do not see is eliminated by a Schur complement, as in section 3 of Vogel,
@@ -14,7 +14,6 @@ import scipy.linalg
 
 from inversion.core.objective import Objective, Point
 from inversion.core.unknowns import Part
-from inversion.errors import InputError
 from inversion.linalg.cg import conjugate_gradients
 from inversion.linalg.counters import tally
 from inversion.linalg.layout import Array, by_row
@@ -22,12 +21,9 @@ from inversion.linalg.operators import Action, Diagonal, Embedded, Map, Operator
 from inversion.linalg.random import normal
 from inversion.linalg.seminorm import SeminormInverse
 from inversion.linalg.sparse import is_explicit
-from inversion.solvers.base import Distributed, Memory, recall
 from inversion.solvers.preconditioner import PriorPreconditioner
 
 _MOST_ELIMINATED = 64  # unknowns of a field that has no prior
-
-NO_DESCENT = "no Gauss-Newton step lowers the objective; loosen the tolerance, or try the solver newton-cg"
 
 
 class PenaltyInverse:
@@ -135,70 +131,3 @@ class LaggedModel:
         sizes, directions = scipy.linalg.eigh(units[:, None] * products * units)
         change = units[:, None] * directions[:, sizes > 1e-12] / np.sqrt(sizes[sizes > 1e-12])
         return null @ change, image @ change
-
-
-class Stepper:
-    """Takes steps that lower the objective: with Nesterov's momentum where that does, and else by backtracking.
-
-    Both methods converge linearly, and slowly for a sharp prior. Momentum about takes the root of their counts.
-    """
-
-    def __init__(self, objective: Objective, memory: Memory, momentum: bool) -> None:
-        self._layout, self._momentum = objective.layout, momentum
-        self._streak, self._last = int(memory.get("streak", 0)), recall(memory, "last", self._layout)
-
-    @property
-    def memory(self) -> Memory:
-        """What a restart needs."""
-        return {"streak": self._streak, "last": Distributed(self._layout, self._last)} if self._streak else {}
-
-    def forget(self) -> None:
-        """Drop the momentum."""
-        self._streak = 0
-
-    def take(self, point: Point, step: Array) -> Point | None:
-        """Return the next point, or None if there is no lower one along the projected step."""
-        objective, target, last = point.objective, point.x + step, self._last
-        streak, self._streak, self._last = self._streak, self._streak + self._momentum, target
-        if streak > 1:
-            trial = objective.attempt(np.clip(target + (streak - 1) / (streak + 2) * (target - last), *objective.box))
-            if trial and trial.value <= point.value + self._layout.dot(point.gradient, step) / 8:
-                return trial
-            self._streak = 1
-        for halvings in range(30):
-            x = np.clip(point.x + step / 2**halvings, *objective.box)
-            slope = self._layout.dot(point.gradient, x - point.x)
-            trial = objective.attempt(x) if slope <= 0 else None
-            if trial and trial.value <= point.value + 1e-2 * slope + 1e-13 * abs(point.value):
-                return trial
-            self.forget()
-        return None
-
-
-def promised_share(point: Point, step: Array) -> float:
-    """Return the fall that the model promises for its minimiser `step`, as a part of the objective."""
-    return abs(point.objective.layout.dot(point.gradient, step)) / 2 / max(point.value, 1e-12)
-
-
-def released_share(point: Point, following: Point) -> float:
-    """Return the part of the held entries that a step has set free.
-
-    A stiff plateau leaves a bound by one layer in each tiny step, which must not pass for convergence.
-    """
-    if not point.objective.is_bounded:
-        return 0.0
-    layout, held = point.objective.layout, point.held
-    return layout.sum(held & ~following.held) / max(layout.sum(held), 1)
-
-
-def value_of(objective: Objective, point: Point) -> float:
-    """Return the objective at a point that was evaluated with other penalties."""
-    if point.objective is objective:
-        return point.value
-    return point.misfit + sum(penalty.value(point.x) for penalty in objective.penalties)
-
-
-def require_inner_limits(name: str, tolerance: float, most: int) -> None:
-    """Refuse limits of the inner iteration with which it would return no step."""
-    if not (0 <= tolerance < 1 and most >= 1):
-        raise InputError(f"{name}: inner_tolerance must be from 0 to below 1, and max_inner_iterations at least 1.")

@@ -21,12 +21,19 @@ import numpy as np
 from inversion.core.objective import Objective, Point
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Diagonal, Operator
-from inversion.linalg.random import normal
 from inversion.registry import register_solver
-from inversion.solvers.base import Distributed, Memory, Solver, State, objection_to_bounds, recall
+from inversion.solvers.base import (
+    Distributed,
+    Memory,
+    Solver,
+    State,
+    objection_to_bounds,
+    objection_to_nonlinearity,
+    recall,
+)
 from inversion.solvers.duality import is_sum_of_squares, l1_error
-from inversion.solvers.l1 import l1_weights
-from inversion.solvers.normal_equations import Inner, NormalEquations, inner_objection
+from inversion.solvers.l1 import l1_weights, probed_diagonal, slope_scale
+from inversion.solvers.normal_equations import InnerSolver, NormalEquations, inner_objection
 
 # The constraints t - x, t + x, x - lower, upper - x >= 0, one to a column, have these factors of x and of t.
 _OF_X, _OF_T = np.array([-1.0, 1.0, 1.0, -1.0]), np.array([1.0, 1.0, 0.0, 0.0])
@@ -41,29 +48,29 @@ class Mehrotra(Solver):
 
     Args:
         tolerance: On the duality gap over the objective, or on the optimality residual.
-        inner: "direct" stores the Jacobian and factorises in the space of the data, "cg" does not. "auto" is direct
-            where that fits.
+        inner_solver: "direct" stores the Jacobian and factorises in the space of the data, "cg" does not. "auto" is
+            direct where that fits.
     """
 
     max_iterations: int = 100
     tolerance: float = 1e-8
-    inner: Inner = "auto"
+    inner_solver: InnerSolver = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_one_of("inner", "auto", "direct", "cg")
+        self.require_one_of("inner_solver", "auto", "direct", "cg")
 
     def objection(self, objective: Objective) -> str | None:
-        if not objective.is_least_squares:
-            return "needs a linear model and a misfit without huber"
+        if objection := objection_to_nonlinearity(objective):
+            return objection
         if l1_weights(objective) is None or not all(is_sum_of_squares(p) for p in objective.penalties if p.is_smooth):
             return "needs an l1 prior or a Besov prior with p = 1, with at most Gaussian priors beside it"
-        return objection_to_bounds(objective) or inner_objection(objective, self.inner)
+        return objection_to_bounds(objective) or inner_objection(objective, self.inner_solver)
 
     def iterate(self, objective: Objective, x: Array, memory: Memory) -> Iterator[State]:
         layout = objective.layout
         shown = objective.at(np.clip(x, *objective.box))
-        programme = _Programme(shown, self.inner)
+        programme = _Programme(shown, self.inner_solver)
         at = _Variables(*(recall(memory, name, layout) for name in _Variables._fields)) if memory else None
         at = at or programme.start(shown)
         negligible = memory.get("negligible", max(1e-12 * shown.value, 1e-300))
@@ -114,7 +121,7 @@ class _Variables(NamedTuple):
 class _Programme:
     """The quadratic programme. A constraint that does not exist keeps `s = 1` and `z = 0`."""
 
-    def __init__(self, point: Point, inner: Inner) -> None:
+    def __init__(self, point: Point, inner: InnerSolver) -> None:
         self._objective = objective = point.objective
         self._layout = layout = objective.layout
         weights, (lower, upper) = l1_weights(objective), objective.box
@@ -125,15 +132,12 @@ class _Programme:
         self.count, self.products = layout.sum(self.exists), 0
         self._equations, self._hessian = NormalEquations(objective, inner), point.misfit_hessian()
         self._priors = [penalty.hessian(point.x) for penalty in objective.penalties if penalty.is_smooth]
-        diagonal = np.mean((point.jacobian.T @ normal(objective.misfit.layout, 0, 12)) ** 2, axis=1)
-        mass = objective.unknowns.mass
+        diagonal, mass = probed_diagonal(point), objective.unknowns.mass
         self._diagonal = diagonal + 1e-10 * mass * (layout.max(diagonal / mass) or 1.0)
 
     def start(self, point: Point) -> _Variables:
         """Return centred variables whose multipliers are as large as the gradient."""
-        layout, weights, x = self._layout, self.weights, point.x
-        mass = self._objective.unknowns.mass
-        costs = np.where(weights > 0, weights, mass * layout.max(weights / mass))
+        layout, x, costs = self._layout, point.x, slope_scale(self._objective, self.weights)
         distance = max(point.value, 1e-300) / (self.count * costs)
         t = np.abs(x) + distance
         s = np.maximum(self._constraints(x, t), distance[:, None])

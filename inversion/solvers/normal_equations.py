@@ -20,20 +20,20 @@ from inversion.linalg.layout import Array
 from inversion.linalg.operators import Action, Operator, Sum
 from inversion.solvers.preconditioner import PriorPreconditioner
 
-Inner = Literal["auto", "direct", "cg"]
+InnerSolver = Literal["auto", "direct", "cg"]
 
 _MOST_DATA = {"auto": 1500, "direct": 10_000}
 _MOST_ENTRIES = {"auto": 7e7, "direct": 1e9}  # of the Jacobian, over all ranks
 
 
-def inner_objection(objective: Objective, inner: Inner) -> str | None:
+def inner_objection(objective: Objective, inner: InnerSolver) -> str | None:
     """Object to direct solves if the Jacobian cannot be stored."""
     if inner == "direct" and not _is_direct(objective, inner):
-        return "needs inner = 'cg' for so large a Jacobian, or for data that are spread over the ranks"
+        return "needs inner_solver = 'cg' for so large a Jacobian, or for data that are spread over the ranks"
     return None
 
 
-def _is_direct(objective: Objective, inner: Inner) -> bool:
+def _is_direct(objective: Objective, inner: InnerSolver) -> bool:
     data = objective.model.data_layout
     if inner == "cg" or data.comm.size > 1:
         return False
@@ -43,7 +43,7 @@ def _is_direct(objective: Objective, inner: Inner) -> bool:
 class NormalEquations:
     """Solves `(H + sum(terms)) step = b`, where `H` is the misfit's Hessian."""
 
-    def __init__(self, objective: Objective, inner: Inner) -> None:
+    def __init__(self, objective: Objective, inner: InnerSolver) -> None:
         self.is_direct = _is_direct(objective, inner)
         self._objective, self._layout = objective, objective.layout
         self._prior = PriorPreconditioner(objective)

@@ -22,28 +22,29 @@ class PrimalSplitBregman(BasisPursuit):
     """Primal split Bregman. It stops at the noise level (`discrepancy`) or at a relative residual (`tolerance`).
 
     Args:
-        threshold: A fixed soft threshold, the paper's alpha, in the units of the parameter. It changes the speed,
-            not the limit.
+        penalty_parameter: A fixed value, in the inverse units of the parameter: one over the soft threshold, which
+            is the paper's alpha. It changes the speed, not the limit.
     """
 
-    threshold: float | None = None
+    penalty_parameter: float | None = None
     factorises: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("threshold")
+        self.require_positive("penalty_parameter")
 
     def steps(self, system: System, start: Iterate) -> Iterator[Iterate]:
         A, layout = system.A, system.layout
         d, residual = start.u, start.residual
-        threshold = start.numbers.get("threshold") or self.threshold or 0.1 * system.height
+        fixed = self.penalty_parameter and 1 / self.penalty_parameter
+        threshold = start.numbers.get("threshold") or fixed or 0.1 * system.height
         b, p = start.vectors.get("b", layout.zeros()), start.subgradient
         for k in count(int(start.numbers.get("count", 0)) + 1):
             correction = A.T @ system.solve_gram(A @ b - residual)
             u = d - b + correction
             previous, d = d, system.shrink(u + b, threshold)
             b, p, residual = b + u - d, correction / threshold, A @ d - system.f
-            if not self.threshold:
+            if not fixed:
                 factor = rebalance(k, layout.norm(d - previous), layout.norm(u - d))
                 threshold, b = factor * threshold, factor * b
             yield Iterate(d, residual, p, {"b": b}, {"threshold": threshold, "count": k})

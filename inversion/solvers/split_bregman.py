@@ -19,15 +19,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from inversion.core.objective import Objective, Point
-from inversion.core.penalty import GroupNorm
 from inversion.linalg.cg import Descent
 from inversion.linalg.layout import Array
 from inversion.registry import register_solver
-from inversion.solvers.base import Distributed, Memory, Solver, State, recall
+from inversion.solvers.base import NO_DESCENT, Distributed, Memory, Solver, State, recall
 from inversion.solvers.bregman_terms import BoundSplit, NormSplit, Split
 from inversion.solvers.duality import has_dual, is_group_norm, l1_error, lower_bound
 from inversion.solvers.l1 import l1_weights
-from inversion.solvers.normal_equations import Inner, NormalEquations, inner_objection
+from inversion.solvers.normal_equations import InnerSolver, NormalEquations, inner_objection
 from inversion.solvers.preconditioner import PriorPreconditioner
 
 
@@ -39,28 +38,28 @@ class SplitBregman(Solver):
     Args:
         tolerance: About the relative error of the objective, and for an l1 problem its certificate. Bounds on a
             wavelet expansion hold to 100 times this part of the field's size.
-        inner: How the step in `x` is solved for: "direct" stores the Jacobian and factorises in the space of the
+        inner_solver: For the step in `x`: "direct" stores the Jacobian and factorises in the space of the
             data, "cg" does not. "auto" is direct where that fits.
-        penalty: A fixed penalty parameter, the paper's lambda, in place of the self-tuning one.
+        penalty_parameter: A fixed value of the paper's lambda, in place of the self-tuning one.
     """
 
     max_iterations: int = 3000
     tolerance: float = 1e-7
-    inner: Inner = "auto"
-    penalty: float | None = None
+    inner_solver: InnerSolver = "auto"
+    penalty_parameter: float | None = None
     preference: ClassVar[int] = 10
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_one_of("inner", "auto", "direct", "cg")
-        self.require_positive("penalty")
+        self.require_one_of("inner_solver", "auto", "direct", "cg")
+        self.require_positive("penalty_parameter")
 
     def objection(self, objective: Objective) -> str | None:
         if not all(penalty.is_smooth or is_group_norm(penalty) for penalty in objective.penalties):
             return "takes only Besov, l1, TV and smooth priors"
         if not (objective.is_bounded or any(is_group_norm(penalty) for penalty in objective.penalties)):
             return "needs a Besov, l1 or TV prior, or bounds"
-        return inner_objection(objective, self.inner)
+        return inner_objection(objective, self.inner_solver)
 
     def iterate(self, objective: Objective, x: Array, memory: Memory) -> Iterator[State]:
         best = objective.at(np.clip(x, *objective.box))
@@ -86,7 +85,7 @@ class SplitBregman(Solver):
             descent = lagrangian.newton_step(point)
             trial = lagrangian.search(point, descent)
             if trial is None:
-                yield replace(state, status="stalled", reason=_NO_DESCENT)
+                yield replace(state, status="stalled", reason=NO_DESCENT)
                 return
             point, products = trial, descent.iterations
             x = point.x
@@ -101,21 +100,18 @@ class SplitBregman(Solver):
                 optimality = l1_error(best, lagrangian.l1_weights, lagrangian.negligible)
 
 
-_NO_DESCENT = "no step lowers the augmented Lagrangian; loosen the tolerance, or check the model with check_derivatives"
-
-
 class _Lagrangian:
     """The misfit and the smooth priors, plus a multiplier term and a quadratic penalty for each split."""
 
     def __init__(self, point: Point, settings: SplitBregman, memory: Memory) -> None:
         self._objective = objective = point.objective
         self._smooth = [penalty for penalty in objective.penalties if not is_group_norm(penalty)]
-        norms = [penalty for penalty in objective.penalties if isinstance(penalty, GroupNorm) and penalty.power < 2]
-        self._norms = [NormSplit(penalty, point.x, settings.penalty) for penalty in norms]
+        norms = filter(is_group_norm, objective.penalties)
+        self._norms = [NormSplit(penalty, point.x, settings.penalty_parameter) for penalty in norms]
         bounds = [BoundSplit(objective, part, point.x) for part in objective.unknowns.parts]
         self._bounds = [split for split in bounds if split.is_needed]
         self.splits: list[Split] = [*self._norms, *self._bounds]
-        self._equations = NormalEquations(objective, settings.inner)
+        self._equations = NormalEquations(objective, settings.inner_solver)
         self.l1_weights = None if objective.bounds_are_indirect else l1_weights(objective)
         self.negligible = memory.get("negligible", max(1e-12 * point.value, 1e-300))
         self._is_factorised = False

@@ -28,9 +28,11 @@ from inversion.linalg.operators import Action, Diagonal, Operator
 from inversion.linalg.random import normal
 from inversion.registry import register_solver
 from inversion.solvers.base import NO_DESCENT, Distributed, Memory, Solver, State, recall
-from inversion.solvers.l1 import optimality_residual
+from inversion.solvers.l1 import optimality_residual, probed_diagonal
 from inversion.solvers.preconditioner import PriorPreconditioner
-from inversion.solvers.split import Split, objection_to_split
+from inversion.solvers.sign_split import SignSplit, objection_to_split
+
+_MOST_REJECTIONS = 15  # of steps in one subspace
 
 
 @register_solver("stirncg")
@@ -44,26 +46,27 @@ class STIRNCG(Solver):
         scaling: "modified" leaves unscaled the entries that look degenerate (Heinkenschloss, Ulbrich and Ulbrich).
             It depends on the units of the parameter.
         hessian: "auto" uses Gauss-Newton far from the minimum and the full Hessian near it.
-        max_cg_iterations: The most Hessian products in one step.
+        max_inner_iterations: The most Hessian products in one step.
     """
 
     max_iterations: int = 500
     tolerance: float = 1e-6
     scaling: Literal["coleman-li", "modified"] = "coleman-li"
     hessian: Literal["auto", "full", "gauss-newton"] = "auto"
-    max_cg_iterations: int = 500
+    max_inner_iterations: int = 500
     preference: ClassVar[int] = 40
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.require_one_of("scaling", "coleman-li", "modified")
         self.require_one_of("hessian", "auto", "full", "gauss-newton")
+        self.require_count("max_inner_iterations")
 
     def objection(self, objective: Objective) -> str | None:
         return objection_to_split(objective)
 
     def iterate(self, objective: Objective, x: Array, memory: Memory) -> Iterator[State]:
-        split, prior = Split(objective), PriorPreconditioner(objective)
+        split, prior = SignSplit(objective), PriorPreconditioner(objective)
         layout = split.layout
         z = recall(memory, "z", layout, split.represent(np.clip(x, *objective.box)))
         point = objective.at(split.merge @ z)
@@ -94,8 +97,8 @@ class STIRNCG(Solver):
             )
             yield state
 
-            products = model.find_subspace(precondition, min(0.1, max(decrement, 1e-6)), self.max_cg_iterations)
-            for _ in range(15):
+            products = model.find_subspace(precondition, min(0.1, max(decrement, 1e-6)), self.max_inner_iterations)
+            for _ in range(_MOST_REJECTIONS):
                 t, predicted = model.feasible_step(radius)
                 step = model.root * t
                 moved = np.clip(z + step, split.lower, split.upper)
@@ -132,7 +135,7 @@ class STIRNCG(Solver):
 class _ScaledModel:
     """The model `gradient @ t + t @ M t / 2` with `M = root H root + shift`, in Coleman and Li's scaling."""
 
-    def __init__(self, split: Split, z: Array, slope: Array, hessian: Operator, *, modified: bool) -> None:
+    def __init__(self, split: SignSplit, z: Array, slope: Array, hessian: Operator, *, modified: bool) -> None:
         self.split, self.layout, self.z, self.slope, self._hessian = split, split.layout, z, slope, hessian
         distance = np.where(slope >= 0, z - split.lower, split.upper - z)
         scaled = np.isfinite(distance)
@@ -220,10 +223,10 @@ class _ScaledModel:
             return np.divide(room, step, out=np.full(len(z), np.inf), where=step != 0)
 
 
-def _diagonal(split: Split, point: Point, curvatures: list[Operator]) -> Array:
+def _diagonal(split: SignSplit, point: Point, curvatures: list[Operator]) -> Array:
     """Estimate the diagonal of the Gauss-Newton Hessian from a few random probes."""
     objective = point.objective
-    squares = np.mean((point.jacobian.T @ normal(objective.misfit.layout, 0, 12)) ** 2, axis=1)
+    squares = probed_diagonal(point)
     for curvature in curvatures:
         probes = np.sign(normal(objective.layout, 1, 4))
         squares = squares + np.sqrt(np.mean((curvature @ probes) ** 2, axis=1))

@@ -18,7 +18,7 @@ def objection_to_split(objective: Objective) -> str | None:
     return objection_to_bounds(objective)
 
 
-class Split:
+class SignSplit:
     """The variables `z = (plus, minus)` with `x = (plus - minus) / W`, where `W` are the relative l1 weights.
 
     An entry without an l1 weight is `plus` alone. Without any l1 term, `z` is `x`.
