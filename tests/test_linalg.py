@@ -15,6 +15,7 @@ from inversion.linalg.exchange import look_up
 from inversion.linalg.layout import Layout
 from inversion.linalg.operators import BlockDiagonal, Diagonal, stack
 from inversion.linalg.random import normal
+from inversion.linalg.seminorm import SeminormInverse
 from inversion.linalg.solve import LinearSolver
 from inversion.linalg.sparse import SparseMatrix
 
@@ -86,6 +87,54 @@ def test_a_singular_matrix_fails_and_the_solver_recovers():
         solver.solve_checked(b[OWN])
     solver.update(distributed(laplacian()))
     np.testing.assert_allclose(solver.solve_checked(b[OWN]), np.linalg.solve(laplacian(), b)[OWN])
+
+
+def test_a_failed_factorisation_fails_a_block_solve_too():
+    solver = LinearSolver("test", dimension=3)
+    with pytest.raises(SolveError):
+        solver.update(distributed(np.triu(np.ones((60, 60))) * (np.arange(60) != 4)[:, None]))
+        solver.solve(np.ones((LAYOUT.local_size, 5)))
+
+
+def grid(conductivity):
+    """Diffusion on 30 x 30 nodes that are held at zero all round, given a value for each of the 1860 edges."""
+    step, same = scipy.sparse.eye_array(31, 30) - scipy.sparse.eye_array(31, 30, k=-1), scipy.sparse.eye_array(30)
+    edges = scipy.sparse.vstack([scipy.sparse.kron(step, same), scipy.sparse.kron(same, step)])
+    layout = Layout.even(MPI.COMM_WORLD, 900)
+    whole = scipy.sparse.csr_array(edges.T @ scipy.sparse.diags_array(conductivity * np.ones(1860)) @ edges)
+    return SparseMatrix.from_rows(whole[layout.owned], layout, layout)
+
+
+def test_multigrid_keeps_its_coarse_spaces_until_they_slow_it_down():
+    matrix, solver, serials = grid(1.0), LinearSolver("test", "multigrid"), []
+    layered = np.repeat([1.0, 1e-3], 930)
+    for conductivity in (1.0, 1.5, layered, layered, layered):
+        grid(conductivity).mat.copy(matrix.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        solver.update(matrix)
+        x = solver.solve_checked(np.ones(matrix.domain.local_size))
+        np.testing.assert_allclose(matrix @ x, 1, atol=1e-7)
+        serials.append(solver._ksp.getOptionsPrefix())
+    assert [serials.index(serial) for serial in serials] == [0, 0, 0, 3, 3]
+
+
+def test_options_of_inner_solvers_hold_for_every_matrix():
+    matrix = grid(1.0)
+    solver = LinearSolver("test", {"pc_type": "gamg", "pc_gamg_reuse_interpolation": False, "mg_levels_pc_type": "sor"})
+    for _ in range(2):
+        solver.update(matrix)
+        solver.solve_checked(np.ones(matrix.domain.local_size))
+        assert solver._ksp.getPC().getMGSmoother(1).getPC().getType() == "sor"
+        matrix.mat.scale(2.0)
+    blocks = LinearSolver("test", {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_levels": 2})
+    blocks.update(matrix)
+    np.testing.assert_allclose(matrix @ blocks.solve(np.ones(matrix.domain.local_size)), 1, atol=1e-6)
+
+
+def test_the_inverse_of_a_penalty_sees_inside_its_blocks():
+    layout, block = Layout(MPI.COMM_WORLD, 4), np.array([[2.0, -1.5], [-1.5, 3.0]])
+    inverse = SeminormInverse()
+    inverse.update([BlockDiagonal(layout, np.array([block, block]))])
+    np.testing.assert_allclose(inverse.solve(np.arange(4.0)), np.linalg.solve(np.kron(np.eye(2), block), np.arange(4)))
 
 
 def test_unknown_linear_solver_is_refused():

@@ -11,6 +11,7 @@ import ufl
 import inversion
 import inversion.extend
 from inversion import Functionals, Gaussian, InputError, Measurements, Points, Problem, Region, SteadyPDE
+from inversion.fem.field import as_mesh_field
 from inversion.linalg.counters import tally
 
 pytestmark = pytest.mark.parallel
@@ -203,7 +204,7 @@ def test_source_identification_is_a_linear_model():
         bcs=ends(V),
         observe=Points(SENSORS[:, :2]),
     )
-    result = inversion.solve(Problem(model, Measurements(model.predict(bump), 1e-3), inversion.Sparsity()))
+    result = inversion.solve(Problem(model, Measurements(model.predict(bump), 1e-3), inversion.L1()))
     assert model.is_linear
     assert result.summary["counts"]["factorisations"] == 0
     assert result.summary["duality_gap"] < 1e-8
@@ -254,3 +255,24 @@ def test_a_sensor_with_a_radius_measures_the_mean_inside_the_mesh():
     x = np.linspace(0, 0.22, 999)
     centroid = np.average(x, weights=np.sqrt(np.abs(0.2**2 - (x - 0.02) ** 2)))  # of the part of the disc in the mesh
     assert on_the_edge == pytest.approx(1 + centroid, abs=0.015)
+
+
+def test_a_matrix_that_could_not_be_factorised_is_tried_again():
+    V, Q = spaces()
+    scale = dolfinx.fem.Constant(V.mesh, np.nan)
+
+    def residual(u, m, v):
+        return (scale * ufl.inner(ufl.grad(u), ufl.grad(v)) - m * v) * dx
+
+    model = SteadyPDE(residual, state=V, parameter=Q, bcs=ends(V), ties=[[]], observe=Points(SENSORS[:, :2]))
+    with pytest.raises(inversion.SolveError):
+        model.predict(0.0)
+    scale.value = 1.0
+    np.testing.assert_allclose(model.predict(0.0), 1 + SENSORS[:, 0])
+
+
+def test_a_region_is_measured_with_positive_weights_for_any_degree():
+    V = dolfinx.fem.functionspace(dolfinx.mesh.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2), ("Lagrange", 4))
+    field = as_mesh_field(V)
+    observe = Region().operator(field)
+    assert observe.range.norm(observe @ field.values(lambda x: x[0] ** 4)) == pytest.approx(1 / 3)

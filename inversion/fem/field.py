@@ -94,9 +94,15 @@ class MeshField(Field):
         return function.x.array[:size].copy()
 
     def wrap(self, values: Array, name: str = "parameter") -> dolfinx.fem.Function:
-        function = dolfinx.fem.Function(self.space, name=name)
+        function = self._blank.copy()
+        function.name = name
         self.assign(function, values)
         return function
+
+    @cached_property
+    def _blank(self) -> dolfinx.fem.Function:
+        """Copies share its MPI communicators. A new function takes two, and MPICH has about 2000 in all."""
+        return dolfinx.fem.Function(self.space)
 
     def _keys(self) -> Array:
         """Name each entry by where it is, which no partition or renumbering changes."""

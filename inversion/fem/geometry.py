@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from itertools import count
 
 from mpi4py import MPI
 
@@ -58,6 +59,11 @@ def cell_midpoints(mesh: dolfinx.mesh.Mesh) -> Array:
     """Return the midpoint of each owned cell."""
     centre = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
     return push_forward(mesh, centre, slice(owned_cells(mesh)))[:, 0]
+
+
+def positive_degree(mesh: dolfinx.mesh.Mesh, degree: int) -> int:
+    """Return the lowest degree from this one up whose rule has positive weights, as a norm needs."""
+    return next(d for d in count(degree) if basix.make_quadrature(mesh.basix_cell(), d)[1].min() > 0)
 
 
 def quadrature_weights(mesh: dolfinx.mesh.Mesh, degree: int) -> tuple[Array, Array]:

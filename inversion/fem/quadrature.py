@@ -14,7 +14,7 @@ import ufl
 from inversion.fem.assembly import MatrixAssembler, VectorAssembler
 from inversion.fem.compile import compile_expression
 from inversion.fem.field import MeshField, position_keys
-from inversion.fem.geometry import CHUNK, owned_cells, push_forward, quadrature_weights
+from inversion.fem.geometry import CHUNK, owned_cells, positive_degree, push_forward, quadrature_weights
 from inversion.linalg.layout import Array, Layout, hash_keys
 from inversion.linalg.operators import BlockDiagonal, Diagonal, Operator, by_column
 
@@ -28,7 +28,7 @@ class AtQuadrature(Operator):
     """
 
     def __init__(self, field: MeshField, quantity: Callable[[Any], Any], degree: int) -> None:
-        mesh = field.mesh
+        mesh, degree = field.mesh, positive_degree(field.mesh, degree)
         self._field, self._degree = field, degree
         self._flat = lambda f: ufl.as_vector([quantity(f)[i] for i in np.ndindex(quantity(f).ufl_shape)])
         self._function = dolfinx.fem.Function(field.space)

@@ -46,13 +46,14 @@ class Constraints:
     def __init__(self, field: MeshField, bcs: Sequence[dolfinx.fem.DirichletBC], ties: Sequence[Array] = ()) -> None:
         self._field, layout = field, field.layout
         self.fixed = ~np.isnan(self._apply(bcs, np.nan))
+        self._fixed_rows = np.flatnonzero(self.fixed)
         self.extend: Operator = Diagonal(layout, 1.0 * ~self.fixed)
         self._reduced: SparseMatrix | None = None
-        self._is_tied = len(ties) > 0
-        if self._is_tied:
+        self.is_tied = len(ties) > 0
+        if self.is_tied:
             own = np.arange(layout.owned.start, layout.owned.stop)
             leader = own.copy()
-            members = [dofs[dofs < layout.local_size] for dofs in map(np.asarray, ties)]
+            members = [dofs[dofs < layout.local_size] for dofs in (np.asarray(tie, dtype=int) for tie in ties)]
             firsts = layout.reduce(np.array([own[d].min(initial=layout.size) for d in members]), MPI.MIN)
             for dofs, first in zip(members, firsts, strict=True):
                 leader[dofs] = first
@@ -69,7 +70,7 @@ class Constraints:
 
     def reduce(self, matrix: SparseMatrix) -> SparseMatrix:
         """Return the matrix that acts on `x`, given the one assembled with the Dirichlet conditions."""
-        if not self._is_tied:
+        if not self.is_tied:
             return matrix
         assert isinstance(self.extend, SparseMatrix) and self._unused
         reduced = matrix.mat.ptap(self.extend.mat)
@@ -80,6 +81,11 @@ class Constraints:
             reduced.copy(self._reduced.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             reduced.destroy()
         return self._reduced
+
+    def clear(self, x: Array) -> Array:
+        """Set the fixed entries of a vector or block to zero, in place, and return it."""
+        x[self._fixed_rows] = 0
+        return x
 
     def with_values(self, state: Array, lift: Array) -> Array:
         """Return `state` with the boundary values of `lift`."""

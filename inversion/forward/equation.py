@@ -20,8 +20,9 @@ from inversion.fem.field import as_mesh_field
 from inversion.forward.constraints import Constraints
 from inversion.linalg.counters import off_the_clock
 from inversion.linalg.layout import Array
+from inversion.linalg.methods import Method
 from inversion.linalg.operators import by_column
-from inversion.linalg.solve import LinearSolver, Method, reason_name
+from inversion.linalg.solve import LinearSolver, reason_name
 from inversion.parallel import together
 
 
@@ -88,6 +89,8 @@ class Equation:
 
     def solve_linearised(self, b: Array, *, transpose: bool = False, tolerance: float | None = None) -> Array:
         """Solve with the Jacobian or its transpose, under homogeneous boundary conditions."""
+        if self.solver.is_direct and not self.constraints.is_tied:  # fixed rows touch no others, so b needs no copy
+            return self.constraints.clear(self.solver.solve(b, transpose=transpose))
         extend = self.constraints.extend
         return extend @ self.solver.solve(extend.T @ b, transpose=transpose, tolerance=tolerance)
 
@@ -117,6 +120,7 @@ class Equation:
         x, f = shell.createVecs()
         snes = PETSc.SNES().create(comm)
         snes.setOptionsPrefix("forward_")
+        snes.getKSP().setOptionsPrefix("inversion_newton_")  # the user's KSP options are for `self.solver`
         snes.setFunction(function, f)
         snes.setJacobian(jacobian, shell)
         snes.setTolerances(rtol=1e-12, atol=0, stol=1e-9, max_it=50)

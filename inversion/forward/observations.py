@@ -17,7 +17,14 @@ from inversion.errors import InputError
 from inversion.fem.assembly import VectorAssembler
 from inversion.fem.compile import differentiate, fix_quadrature
 from inversion.fem.field import MeshField, position_keys
-from inversion.fem.geometry import bounding_box, cell_midpoints, owned_cells, push_forward, quadrature_weights
+from inversion.fem.geometry import (
+    bounding_box,
+    cell_midpoints,
+    owned_cells,
+    positive_degree,
+    push_forward,
+    quadrature_weights,
+)
 from inversion.fem.interpolation import Component, basis_values, interpolation, scalar_subspaces
 from inversion.forward.coefficients import Coefficients
 from inversion.linalg.layout import Array, Layout, hash_keys
@@ -131,7 +138,8 @@ class Region(Observation):
                 cells = np.intersect1d(cells, self._cells)
         blocks, places = [], []
         for subspace in scalar_subspaces(field.space, self._component):
-            points, weights = quadrature_weights(mesh, 2 * subspace.ufl_element().embedded_superdegree)
+            degree = positive_degree(mesh, 2 * subspace.ufl_element().embedded_superdegree)
+            points, weights = quadrature_weights(mesh, degree)
             columns, values = basis_values(
                 field, subspace, np.repeat(cells, len(points)), np.tile(points, (len(cells), 1))
             )

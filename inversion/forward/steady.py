@@ -16,7 +16,7 @@ from inversion.forward.observations import Observation
 from inversion.forward.steady_evaluation import SteadyEvaluation
 from inversion.forward.steady_forms import SteadyForms
 from inversion.linalg.layout import Array
-from inversion.linalg.solve import Method
+from inversion.linalg.methods import Method
 
 
 class SteadyPDE(Model):

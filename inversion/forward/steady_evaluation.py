@@ -51,7 +51,7 @@ class SteadyEvaluation(Evaluation):
         rows = np.empty((len(self._m), sensors, forms.count), order="F")
         for first in range(0, sensors, 32):
             units = np.eye(sensors, min(32, sensors - first), -first)
-            (adjoints,) = self._solve([self._b.T @ units], transpose=True)
+            (adjoints,) = self._solve([self._b.T @ -units], transpose=True)
             for e, (c, d) in enumerate(self._first_derivatives()):
                 rows[:, first : first + 32, e] = c.T @ adjoints + d.T @ units
         return rows.reshape(len(self._m), sensors * forms.count, order="F")
@@ -66,8 +66,8 @@ class SteadyEvaluation(Evaluation):
 
             def finish(z: Array) -> Array:
                 parts = self._split(z)
-                bends, direct = second.apply(dm, increments) if second else ([0.0] * len(parts), 0.0)
-                loads = [self._b.T @ part + bend for part, bend in zip(parts, bends, strict=True)]
+                loads = [self._b.T @ -part for part in parts]
+                direct = second.apply(dm, increments, loads) if second else 0.0
                 return self._backward(self._solve(loads, transpose=True, tolerance=tolerance), parts) + direct
 
             return change, finish
@@ -77,28 +77,29 @@ class SteadyEvaluation(Evaluation):
     def _adjoints(self, y: Array) -> list[Array]:
         """Return the adjoint states. The gradient and the Hessian ask for the same ones, so the last are kept."""
         if self._forms.data_layout.any(not np.array_equal(self._last_adjoint[0], y)):
-            self._last_adjoint = y.copy(), self._solve([self._b.T @ part for part in self._split(y)], transpose=True)
+            self._last_adjoint = y.copy(), self._solve([self._b.T @ -part for part in self._split(y)], transpose=True)
         return self._last_adjoint[1]
 
     def _forward(self, dm: Array, tolerance: float | None = None) -> tuple[Array, list[Array]]:
         derivatives = self._first_derivatives()
-        increments = self._solve([c @ dm for c, _ in derivatives], tolerance=tolerance)
+        increments = self._solve([c @ -dm for c, _ in derivatives], tolerance=tolerance)
         changes = [self._b @ du + d @ dm for du, (_, d) in zip(increments, derivatives, strict=True)]
         return np.concatenate(changes), increments
 
     def _backward(self, adjoints: list[Array], parts: list[Array]) -> Array:
         terms = zip(self._first_derivatives(), adjoints, parts, strict=True)
-        return np.sum([c.T @ p + d.T @ part for (c, d), p, part in terms], axis=0)
+        first, *others = (c.T @ p + d.T @ part for (c, d), p, part in terms)
+        return sum(others, first)
 
     def _split(self, y: Array) -> list[Array]:
         return np.split(y, self._forms.count)
 
     def _solve(self, loads: list[Array], **options: Any) -> list[Array]:
-        """Solve for minus the load of every experiment, in one block."""
+        """Solve for the load of every experiment, in one block."""
         self._factorise()
         if len(loads) == 1:
-            return [self._forms.equation.solve_linearised(-loads[0], **options)]
-        solutions = self._forms.equation.solve_linearised(-np.column_stack(loads), **options)
+            return [self._forms.equation.solve_linearised(loads[0], **options)]
+        solutions = self._forms.equation.solve_linearised(np.column_stack(loads), **options)
         return [part.reshape(loads[0].shape) for part in np.hsplit(solutions, len(loads))]
 
     def _solve_nonlinear(self) -> Array:
@@ -123,11 +124,14 @@ class SteadyEvaluation(Evaluation):
 
     def _factorise(self, *, assigned: bool = False) -> None:
         forms = self._forms
-        if forms.claim("matrix", forms if forms.matrix_is_fixed else self):
+        holder = forms if forms.matrix_is_fixed else self
+        if forms.claim("matrix", holder):
             if not assigned:
                 forms.m.assign(self._m)
                 self._assign(0)
+            forms.release("matrix")  # until the factorisation has succeeded
             forms.equation.factorise()
+            forms.claim("matrix", holder)
 
     def _first_derivatives(self) -> list[tuple[Operator, Operator]]:
         """Return C and D for each experiment."""
@@ -149,15 +153,15 @@ class _SecondOrder:
     def __init__(self, forms: SteadyForms, m: Array, states: Array, adjoints: list[Array], parts: list[Array]) -> None:
         self._forms, self._m, self._states, self._adjoints, self._parts = forms, m, states, adjoints, parts
 
-    def apply(self, dm: Array, increments: list[Array]) -> tuple[list[Array], Array]:
-        """Return `Wuu du + Wum dm` for each experiment, and the sum of `Wum.T du + Wmm dm`."""
+    def apply(self, dm: Array, increments: list[Array], loads: list[Array]) -> Array:
+        """Take `Wuu du + Wum dm` from each experiment's load, and return the sum of `Wum.T du + Wmm dm`."""
         if self._forms.claim("second", self):
             self._assemble()
-        loads, direct = [], self._wmm @ dm
-        for (wuu, wum), du in zip(self._blocks, increments, strict=True):
-            loads.append(wum @ dm + wuu @ du if wuu else wum @ dm)
+        direct = self._wmm @ dm
+        for (wuu, wum), du, load in zip(self._blocks, increments, loads, strict=True):
+            load -= wum @ dm + wuu @ du if wuu else wum @ dm
             direct = direct + wum.T @ du
-        return loads, direct
+        return direct
 
     def _assemble(self) -> None:
         forms = self._forms

@@ -19,8 +19,8 @@ from inversion.forward.constraints import checked_bcs
 from inversion.forward.equation import Equation, checked_residual
 from inversion.forward.observations import CombinedFunctionals, Functionals, Observation, source_operator
 from inversion.linalg.layout import Array, Layout
+from inversion.linalg.methods import Method
 from inversion.linalg.operators import Operator
-from inversion.linalg.solve import Method
 
 
 class SteadyForms:

@@ -19,8 +19,9 @@ from inversion.forward.coefficients import Coefficients, FirstDerivative, Second
 from inversion.forward.equation import Equation, checked_residual
 from inversion.forward.timeline import Timeline
 from inversion.linalg.layout import Array
+from inversion.linalg.methods import Method
 from inversion.linalg.operators import Operator, Sum
-from inversion.linalg.solve import LinearSolver, Method
+from inversion.linalg.solve import LinearSolver
 
 T = TypeVar("T")
 

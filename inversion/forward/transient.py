@@ -31,8 +31,8 @@ from inversion.forward.observations import Observation, Region, source_operator
 from inversion.forward.stepping import Step, Trajectory
 from inversion.forward.timeline import Timeline
 from inversion.linalg.layout import Array, Layout
+from inversion.linalg.methods import Method
 from inversion.linalg.operators import Action, Operator, Sum
-from inversion.linalg.solve import Method
 from inversion.parallel import together
 
 
@@ -120,11 +120,7 @@ class TransientPDE(Model):
     def states(self, parameter: Any) -> list[dolfinx.fem.Function]:
         """Return the solution for a parameter: a DOLFINx function for each of `times`."""
         states = self.evaluate(self.parameter.values(parameter, "parameter")).trajectory.states
-        first = self._field.wrap(states[0], "state")
-        functions = [first.copy() for _ in states]  # copies share MPI communicators; each new function takes two
-        for function, state in zip(functions, states, strict=True):
-            self._field.assign(function, state)
-        return functions
+        return [self._field.wrap(state, "state") for state in states]
 
     def observe(self, state: Any) -> Array:
         if len(self._timeline.data_times) > 1:

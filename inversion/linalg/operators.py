@@ -218,4 +218,10 @@ def stack(operators: Sequence[Operator]) -> Operator:
 
 def by_column(action: Action, x: Array) -> Array:
     """Apply a function of one vector to a vector, or to each column of a block."""
-    return action(x) if x.ndim == 1 else np.array([action(column) for column in x.T]).T
+    if x.ndim == 1:
+        return action(x)
+    first = action(x[:, 0] if x.shape[1] else np.zeros(len(x)))
+    block = np.empty((len(first), x.shape[1]), dtype=first.dtype, order="F")
+    for i in range(x.shape[1]):
+        block[:, i] = action(x[:, i]) if i else first
+    return block

@@ -8,10 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from inversion.linalg.layout import Array, by_row
-from inversion.linalg.operators import Action, Diagonal, Operator, Scaled
+from inversion.linalg.operators import Action, Diagonal, Operator
 from inversion.linalg.selected import inverse_diagonal
 from inversion.linalg.solve import LinearSolver
-from inversion.linalg.sparse import SparseMatrix, add_up
+from inversion.linalg.sparse import SparseMatrix, add_up, is_coupled
 
 _ROUNDING = 1e-14
 
@@ -45,7 +45,7 @@ class SeminormInverse:
         layout = terms[0].domain
         self._free = np.ones(layout.local_size, dtype=bool) if free is None else free.copy()
         self.null = layout.zeros(0)
-        if not any(isinstance(term.inner if isinstance(term, Scaled) else term, SparseMatrix) for term in terms):
+        if not any(map(is_coupled, terms)):
             self._diagonal = sum(term @ np.ones(layout.local_size) for term in terms)
             return
         self._matrix = matrix = add_up(terms, self._matrix)

@@ -13,14 +13,10 @@ from petsc4py import PETSc
 from inversion.errors import InputError, SolveError
 from inversion.linalg.counters import tally
 from inversion.linalg.layout import Array
+from inversion.linalg.methods import Method, direct_options, is_large, multigrid_options
 from inversion.linalg.operators import by_column
 from inversion.linalg.sparse import SparseMatrix, call_with_arrays
 
-Method = str | Mapping[str, Any]
-"""One of "auto", "direct" and "multigrid", or a dictionary of PETSc options."""
-
-_DIRECT_UP_TO = {2: 1_200_000, 3: 20_000}  # unknowns, by the mesh's dimension
-_REPLICATE_UP_TO = 100_000  # each rank factorises a copy: MUMPS's distributed solves are slower at this size
 _TOLERANCE = 1e-11
 _serial_numbers = count()
 
@@ -43,6 +39,7 @@ class LinearSolver:
         self._name, self._method, self._dimension, self._counted = name, method, dimension, counted
         self._options: dict[str, Any] | None = None
         self._needs_pivoting = False
+        self._iterations: list[int] = []  # of the first and the latest checked solve with the present KSP
         self.matrix: SparseMatrix
         self._vectors: tuple[PETSc.Vec, PETSc.Vec]
 
@@ -52,7 +49,11 @@ class LinearSolver:
         return self._ksp.getType() == "preonly"
 
     def update(self, matrix: SparseMatrix) -> None:
-        """Factorise `matrix`. The symbolic work is kept if it is the same PETSc matrix as last time."""
+        """Factorise `matrix`.
+
+        If it is the same PETSc matrix as last time, the symbolic factorisation is kept. So are multigrid's coarse
+        spaces, which cost several solves, as long as `solve_checked` shows that they still serve.
+        """
         layout = matrix.domain
         probe = np.sin(np.arange(layout.owned.start, layout.owned.stop) ** 2.0)
         image = matrix @ probe
@@ -64,11 +65,11 @@ class LinearSolver:
             raise SolveError(f"The {self._name} matrix has entries that are not finite.")
         self._symmetric, self._positive = not asymmetric, not not_positive
         options = self._choose(matrix)
-        if options != self._options or matrix.mat != self.matrix.mat:
+        if options != self._options or matrix.mat != self.matrix.mat or self._has_aged():
             self._create(matrix, options)
         self.matrix = matrix
         with self._watching():
-            self._ksp.setUp()
+            self._ksp.getPC().setUp()  # KSPSetUp would put new values off until the first solve
         tally[self._counted + "factorisations"] += 1
 
     def solve(self, b: Array, *, transpose: bool = False, tolerance: float | None = None) -> Array:
@@ -77,18 +78,18 @@ class LinearSolver:
         transpose = transpose and not self._symmetric
         if not self.is_direct:
             self._ksp.setTolerances(rtol=max(tolerance or 0, self._tolerance))
-        elif b.ndim == 2 and b.shape[1] > 3 and not transpose and self._solves_blocks:
+        elif b.ndim == 2 and b.shape[1] > 3 and not transpose and self._solves_blocks():
             return self._solve_block(b)
         return by_column(lambda column: self._solve_one(column, transpose), b)
 
     def solve_checked(self, b: Array) -> Array:
-        """Solve, and make sure that the matrix was not singular; factorise with pivoting if that is needed."""
+        """Solve, and make sure that the matrix was not singular. If that fails, pivot, or coarsen anew."""
         try:
             return self._verified(b)
         except SolveError:
-            if self._needs_pivoting or not self.is_direct or not isinstance(self._method, str):
+            if not isinstance(self._method, str) or not (self.is_direct or self._iterations):
                 raise
-        self._needs_pivoting = True
+        self._needs_pivoting, self._options = self.is_direct, None
         try:
             self.update(self.matrix)
             return self._verified(b)
@@ -104,6 +105,8 @@ class LinearSolver:
 
     def _verified(self, b: Array) -> Array:
         x = self.solve(b)
+        if iterations := self._ksp.getIterationNumber():  # none if b is zero
+            self._iterations[1:] = [iterations]
         with np.errstate(all="ignore"):
             error, size = self.matrix.domain.reduce(np.array([np.sum((self.matrix @ x - b) ** 2), np.sum(b**2)]))
         if not error <= 1e-8 * size:
@@ -113,6 +116,10 @@ class LinearSolver:
     def _solve_one(self, b: Array, transpose: bool) -> Array:
         with self._watching(solve=True):
             return call_with_arrays(self._ksp.solveTranspose if transpose else self._ksp.solve, *self._vectors, b)
+
+    def _solves_blocks(self) -> bool:
+        """Only MUMPS gains by it. With a failed factor, its block solve would corrupt the heap."""
+        return self._uses_mumps and not self._ksp.getPC().getFailedReason()
 
     def _solve_block(self, b: Array) -> Array:
         layout = self.matrix.domain
@@ -145,33 +152,20 @@ class LinearSolver:
                 "conditions, or choose linear_solver = 'direct'."
             )
 
+    def _has_aged(self) -> bool:
+        """Say whether GAMG should coarsen anew. It gets a new KSP for that, or it would forget its `mg_` options."""
+        if self._ksp.getPC().getType() != "gamg":
+            return False
+        return not (self._may_reuse and self._iterations and self._iterations[-1] <= 1.2 * self._iterations[0] + 1)
+
     def _choose(self, matrix: SparseMatrix) -> dict[str, Any]:
         if not isinstance(self._method, str):
             return dict(self._method)
-        layout = matrix.domain
         definite = self._symmetric and self._positive and not self._needs_pivoting
-        large = layout.size > _DIRECT_UP_TO.get(self._dimension, np.inf)
-        if self._method == "multigrid" or (self._method == "auto" and large and self._positive):
-            return {
-                "ksp_type": "cg" if definite else "gmres",
-                "ksp_norm_type": "natural" if definite else "preconditioned",
-                "ksp_rtol": _TOLERANCE,
-                "ksp_max_it": 1000,
-                "pc_type": "gamg",
-                "pc_gamg_reuse_interpolation": False,
-                "pc_gamg_threshold": 0.01,
-            }
-        own = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
-        if definite and layout.comm.size == 1 and self._dimension < 3:
-            return {"ksp_type": "preonly", **own}
-        options: dict[str, Any] = {"pc_type": "cholesky" if definite else "lu"}
-        if PETSc.Sys.hasExternalPackage("mumps"):
-            options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-        if layout.comm.size > 1 and layout.size <= _REPLICATE_UP_TO and self._dimension < 3:
-            options = {"pc_type": "redundant"} | {
-                f"redundant_{k}": v for k, v in (own if definite else options).items()
-            }
-        return {"ksp_type": "preonly", **options}
+        large = self._method == "auto" and self._positive and is_large(matrix.domain, self._dimension)
+        if large or self._method == "multigrid":
+            return multigrid_options(definite=definite)
+        return direct_options(matrix.domain, self._dimension, definite=definite)
 
     def _create(self, matrix: SparseMatrix, options: dict[str, Any]) -> None:
         """Make a KSP under a prefix of its own, so that two solvers of one name do not share defaults."""
@@ -181,6 +175,9 @@ class LinearSolver:
         for key in given:
             database.getString(prefix + key, "")  # marks it as used, for -options_left
         merged = given if "pc_type" in given else options | given
+        if hasattr(self, "_ksp"):  # first, so that there are never two; in parallel, dropping it would not free it
+            self._ksp.destroy()
+        self._options, self._iterations = None, []
         private = f"inversion{next(_serial_numbers)}_{prefix}"
         try:
             with petsc_options(merged, private) as list_unused:
@@ -191,6 +188,7 @@ class LinearSolver:
                 ksp.setTolerances(rtol=_TOLERANCE)
                 ksp.setFromOptions()
                 ksp.setUp()
+                ksp.setUpOnBlocks()
                 unused = list_unused()
         except PETSc.Error as error:
             if isinstance(self._method, str) and not given:
@@ -200,13 +198,15 @@ class LinearSolver:
             raise InputError(f"PETSc does not know the linear solver options {unused}. Check their spelling.")
         self._ksp, self._options, self._vectors = ksp, options, matrix.mat.createVecs()
         self._tolerance = ksp.getTolerances()[0]
-        self._solves_blocks = merged.get("pc_factor_mat_solver_type") == "mumps"
+        self._may_reuse = str(merged.get("pc_gamg_reuse_interpolation")).lower() not in ("0", "false", "no")
+        self._uses_mumps = merged.get("pc_factor_mat_solver_type") == "mumps"
 
 
 @contextmanager
 def petsc_options(options: Mapping[str, Any], prefix: str = "") -> Iterator[Callable[[], list[str]]]:
     """Put options into PETSc's database for a while. The block gets a function that lists the unused ones."""
     database = PETSc.Options()
+    before = {key: value for key, value in database.getAll().items() if key.removeprefix(prefix) in options}
     for key, value in options.items():
         database[prefix + key] = value
     try:
@@ -215,6 +215,8 @@ def petsc_options(options: Mapping[str, Any], prefix: str = "") -> Iterator[Call
     finally:
         for key in options:
             del database[prefix + key]
+        for key, value in before.items():
+            database[key] = value
 
 
 def reason_name(reasons: type, reason: int) -> str:

@@ -107,6 +107,11 @@ def is_explicit(operator: Operator) -> bool:
     return isinstance(operator, SparseMatrix | Identity | Diagonal | BlockDiagonal)
 
 
+def is_coupled(operator: Operator) -> bool:
+    """Say whether an operator has known entries off its diagonal."""
+    return isinstance(operator.inner if isinstance(operator, Scaled) else operator, SparseMatrix | BlockDiagonal)
+
+
 def add_up(terms: Sequence[Operator], into: SparseMatrix | None = None) -> SparseMatrix:
     """Return the sum of explicit operators, written `into` an earlier sum of terms with the same sparsity."""
     layout = terms[0].domain
@@ -125,7 +130,15 @@ def add_up(terms: Sequence[Operator], into: SparseMatrix | None = None) -> Spars
 
 
 def call_with_arrays(method: PETSc.Mat.mult, source: PETSc.Vec, target: PETSc.Vec, x: Array) -> Array:
-    """Call a PETSc method of an input and an output vector on an array."""
-    source.array_w[:] = x
-    method(source, target)
-    return target.array_r.copy()
+    """Call a PETSc method of an input and an output vector on an array, without copying either."""
+    y = np.empty(target.getLocalSize())
+    source.placeArray(np.ascontiguousarray(x, dtype=float))
+    try:
+        target.placeArray(y)
+        try:
+            method(source, target)
+        finally:
+            target.resetArray()
+    finally:
+        source.resetArray()
+    return y

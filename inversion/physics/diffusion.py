@@ -19,8 +19,8 @@ from inversion.forward.steady import SteadyPDE
 from inversion.io.domain import Domain, Tags
 from inversion.io.formula import Formula
 from inversion.linalg.layout import Array
+from inversion.linalg.methods import Method
 from inversion.linalg.operators import Operator, stack
-from inversion.linalg.solve import Method
 from inversion.parallel import together
 
 Unknown = Literal["log-conductivity", "conductivity", "source"]
@@ -225,9 +225,9 @@ def _dirichlet_conditions(
     facets = domain.mesh.topology.dim - 1
     groups = [dolfinx.fem.locate_dofs_topological(space, facets, domain.boundary(selector)) for selector in values]
     points, fixed = space.tabulate_dof_coordinates(), np.unique(np.concatenate(groups))
-    conditions = []
+    conditions, blank = [], dolfinx.fem.Function(space)
     for experiment in range(experiments if any(map(_varies, values.values())) else 1):
-        function = dolfinx.fem.Function(space)
+        function = blank.copy()  # which takes no MPI communicators
         for dofs, value in zip(groups, values.values(), strict=True):
             function.x.array[dofs] = _nodal(value[experiment] if _varies(value) else value, space, dofs, points)
         function.x.scatter_forward()

@@ -26,8 +26,8 @@ from inversion.forward.calibration import Processed
 from inversion.forward.observations import Observation
 from inversion.forward.steady import SteadyPDE
 from inversion.linalg.layout import Array, Layout
+from inversion.linalg.methods import Method
 from inversion.linalg.operators import Identity, Map, Operator
-from inversion.linalg.solve import Method
 
 
 class CompleteElectrodeModel(Processed):

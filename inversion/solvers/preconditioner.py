@@ -10,10 +10,11 @@ from petsc4py import PETSc
 from inversion.core.objective import Objective
 from inversion.core.unknowns import Part
 from inversion.linalg.layout import Array, by_row
-from inversion.linalg.operators import Diagonal, Embedded, Operator, Scaled
+from inversion.linalg.methods import Method
+from inversion.linalg.operators import Diagonal, Embedded, Operator
 from inversion.linalg.random import normal
-from inversion.linalg.solve import LinearSolver, Method
-from inversion.linalg.sparse import SparseMatrix, add_up, is_explicit
+from inversion.linalg.solve import LinearSolver
+from inversion.linalg.sparse import SparseMatrix, add_up, is_coupled, is_explicit
 from inversion.linalg.squared import lone_square
 
 
@@ -65,8 +66,8 @@ class _FieldInverse:
         self._square = lone_square(terms) if free is None else None
         if self._square:
             return
-        self._diagonal = sum((self._row_sizes(term) for term in terms if not _is_coupled(term)), layout.zeros())
-        coupled = [term for term in terms if _is_coupled(term)]
+        self._diagonal = sum((self._row_sizes(term) for term in terms if not is_coupled(term)), layout.zeros())
+        coupled = [term for term in terms if is_coupled(term)]
         if not coupled:
             if not layout.any(self._diagonal > 0):
                 self._diagonal = self._mass * self._scale_of(misfit)
@@ -115,7 +116,3 @@ class _FieldInverse:
         ones = np.ones(self._layout.local_size)
         curvature = abs(self._layout.dot(ones, misfit @ ones)) if misfit else 0.0
         return 1e-6 * curvature / self._layout.sum(self._mass) or 1.0
-
-
-def _is_coupled(term: Operator) -> bool:
-    return isinstance(term.inner if isinstance(term, Scaled) else term, SparseMatrix)
