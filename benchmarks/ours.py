@@ -78,7 +78,7 @@ def _growth(sizes):
 
 def memory_of_iterations(cells, count):
     """So few CG steps are allowed that the run is still under way after `count` iterations."""
-    sizes, slowly = [], {"tolerance": 0, "max_cg_iterations": 2, "preconditioner": "prior"}
+    sizes, slowly = [], {"tolerance": 0, "max_inner_iterations": 2, "preconditioner": "prior"}
     problem = problems.darcy(cells, "tv")
     inversion.solve(problem, max_iterations=count, callback=lambda _: sizes.append(_resident()), **slowly)
     return _growth(sizes)

@@ -34,7 +34,7 @@ _PUBLIC = {
     "priors.gaussian": ["Gaussian"],
     "priors.hierarchical": ["Hierarchical"],
     "priors.matern": ["Matern"],
-    "priors.sparsity": ["Sparsity"],
+    "priors.l1": ["L1"],
     "priors.total_variation": ["TotalVariation"],
     "problem": ["Problem"],
     "solvers.newton_cg": ["NewtonCG"],

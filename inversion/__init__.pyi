@@ -26,8 +26,8 @@ from inversion.posterior.mcmc import mcmc as mcmc
 from inversion.priors.besov import Besov as Besov
 from inversion.priors.gaussian import Gaussian as Gaussian
 from inversion.priors.hierarchical import Hierarchical as Hierarchical
+from inversion.priors.l1 import L1 as L1
 from inversion.priors.matern import Matern as Matern
-from inversion.priors.sparsity import Sparsity as Sparsity
 from inversion.priors.total_variation import TotalVariation as TotalVariation
 from inversion.problem import Problem as Problem
 from inversion.solvers.barrier_lsqr import BarrierLSQR as BarrierLSQR

@@ -25,7 +25,7 @@ def suited(name):
     kinds = [
         lambda: steps(inversion.Besov(weight=20, s=1), mesh=True),
         lambda: steps(mesh=True),
-        lambda: steps(inversion.Sparsity(weight=200), mesh=True),
+        lambda: steps(inversion.L1(weight=200), mesh=True),
         lambda: steps(inversion.Hierarchical(), mesh=True),
         lambda: inversion.Problem(steps(mesh=True).model, steps().data, lower=0),
     ]

@@ -14,10 +14,17 @@ import inversion
 from inversion import extend
 from inversion.cli.app import app
 from inversion.cli.schema import CaseTable, SolverTable
+from inversion.io.domain import Domain
+from inversion.posterior.base import Posterior
+from inversion.posterior.laplace import Laplace
+from inversion.posterior.mcmc import Samples
 from inversion.registry import MODELS, PRIORS, SOLVERS
+from inversion.workflow.derivatives import DerivativeCheck
+from inversion.workflow.storage import SavedResult
 
 ROOT = Path(__file__).parents[1]
 SNAPSHOT = ROOT / "tests/api.txt"
+RETURNED = [Domain, SavedResult, DerivativeCheck, Posterior, Laplace, Samples]  # public through their attributes
 MODULES = {"inversion": inversion, "extend": extend}
 
 
@@ -32,7 +39,8 @@ def arguments(function):
         shown = argument.default is argument.empty or isinstance(argument.default, str | float | int | tuple | None)
         return argument.replace(annotation=argument.empty, default=argument.default if shown else ...)
 
-    own = [plain(argument) for argument in inspect.signature(function).parameters.values() if argument.name != "self"]
+    named = inspect.signature(function).parameters.items()
+    own = [plain(argument) for name, argument in named if name != "self" and not name.startswith("_")]
     return str(inspect.Signature(own)).replace("Ellipsis", "...")
 
 
@@ -64,6 +72,9 @@ def surface():
     for prefix, module in MODULES.items():
         for name in module.__all__:
             yield from describe(f"{prefix}.{name}", getattr(module, name))
+    for kind in RETURNED:
+        yield from (line for line in describe(kind.__name__, kind) if "." in line.partition("(")[0])
+        yield from (f"{kind.__name__}.{key}" for key in inspect.get_annotations(kind) if not key.startswith("_"))
     for noun, registry in {"solver": SOLVERS, "prior": PRIORS, "model": MODELS}.items():
         yield from (f"{noun} {name}" for name, kind in registry.all().items() if is_ours(kind))
     group = typer.main.get_command(app)

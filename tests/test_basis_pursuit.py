@@ -36,7 +36,7 @@ def sensing(matrix, signal, noise=1e-12, claimed=1.0, prior=None, **options):
     values = matrix @ signal
     sigma = noise * np.sqrt(np.mean(values**2))
     data = inversion.Measurements(values + np.random.default_rng(0).normal(0, sigma, len(values)), claimed * sigma)
-    return inversion.Problem(inversion.LinearModel(matrix), data, prior or inversion.Sparsity(), **options)
+    return inversion.Problem(inversion.LinearModel(matrix), data, prior or inversion.L1(), **options)
 
 
 def error(result, signal):
@@ -76,7 +76,7 @@ def test_gives_the_weighted_l1_minimiser_where_that_is_not_the_signal(name, sign
     signal = signal if signed else np.abs(signal)
     best = linear_programme(matrix, signal, weights, signed)
     assert np.linalg.norm(best - signal) > 0.2 * np.linalg.norm(signal)
-    prior = inversion.Sparsity(weight=7, scale=weights)
+    prior = inversion.L1(weight=7, scale=weights)
     result = inversion.solve(sensing(matrix, signal, prior=prior, lower=None if signed else 0), SOLVERS[name])
     assert result.converged and error(result, best) < 1e-3
     assert result.summary["duality_gap"] < 0.1 * 7 * weights @ np.abs(best)
@@ -138,8 +138,8 @@ def test_the_example_recovers_ninety_non_zeros_from_other_files(tmp_path):
     ("options", "message"),
     [
         ({"lower": -1}, "no bounds but lower = 0"),
-        ({"lower": 0, "prior": inversion.Sparsity(mean=1)}, "no bounds but lower = 0"),
-        ({"prior": inversion.Sparsity() + inversion.Gaussian(l2=1)}, "no other prior"),
+        ({"lower": 0, "prior": inversion.L1(mean=1)}, "no bounds but lower = 0"),
+        ({"prior": inversion.L1() + inversion.Gaussian(l2=1)}, "no other prior"),
         ({"huber": 2}, "without huber"),
     ],
 )

@@ -22,7 +22,7 @@ PRIOR_OF = {
     "Matern": inversion.Matern(correlation_length=0.4, std=0.5),
     "TV": inversion.TotalVariation(weight=5),
     "Exact TV": inversion.TotalVariation(weight=5, smoothing=0),
-    "l1": inversion.Sparsity(weight=40),
+    "l1": inversion.L1(weight=40),
     "Besov, p = 1": inversion.Besov(weight=5),
     "Besov, 1 < p < 2": inversion.Besov(weight=5, p=1.5),
     "Hierarchical": inversion.Hierarchical(scale=0.1, eta=0.1),

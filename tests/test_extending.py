@@ -59,7 +59,7 @@ def test_the_new_and_a_built_in_solver_reach_scipys_optimum(new, optimum, solver
 def test_the_new_model_has_exact_derivatives_and_takes_a_built_in_prior(new):
     check = inversion.check_derivatives(problem(new))
     assert check.passed, check
-    sparse = problem(new, inversion.Sparsity(weight=5))
+    sparse = problem(new, inversion.L1(weight=5))
     assert inversion.solve(sparse).summary["optimality_residual"] < 1e-6
     with pytest.raises(inversion.InputError, match=r"projected-gradient needs smooth priors.*working-set"):
         inversion.solve(sparse, "projected-gradient")

@@ -247,7 +247,7 @@ def test_bad_settings_are_refused(settings, message):
         linear(Hierarchical(**settings))
 
 
-@pytest.mark.parametrize("prior", [inversion.Gaussian(), Hierarchical() + inversion.Sparsity()])
+@pytest.mark.parametrize("prior", [inversion.Gaussian(), Hierarchical() + inversion.L1()])
 def test_ias_refuses_other_priors(prior):
     with pytest.raises(inversion.InputError, match="ias needs"):
         inversion.solve(linear(prior), "ias")

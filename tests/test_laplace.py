@@ -167,7 +167,7 @@ def test_active_bounds_are_reported():
     assert "ignores the bounds" in warning and "and 0 are on" not in warning
 
 
-@pytest.mark.parametrize("prior", [inversion.Besov(), inversion.Sparsity(), inversion.TotalVariation(smoothing=0)])
+@pytest.mark.parametrize("prior", [inversion.Besov(), inversion.L1(), inversion.TotalVariation(smoothing=0)])
 def test_a_kink_is_refused(prior):
     with pytest.raises(inversion.InputError, match="mcmc"):
         inversion.laplace(blurred(prior))

@@ -66,7 +66,7 @@ def test_a_besov_posterior(method, p):
 
 
 def test_bounds_cut_the_posterior_off():
-    samples = inversion.mcmc(solved(inversion.Sparsity(weight=2, mean=0.3), lower=0), method="laplace", steps=800)
+    samples = inversion.mcmc(solved(inversion.L1(weight=2, mean=0.3), lower=0), method="laplace", steps=800)
     assert_matches(samples, *by_quadrature(lambda a, b: 2 * (abs(a - 0.3) + abs(b - 0.3)) + 1e3 * ((a < 0) | (b < 0))))
     assert samples.lower.min() >= 0 and samples.summary["impossible"] > 0.1
 

@@ -21,7 +21,7 @@ def test_reaches_the_reference_with_exact_zeros(level, inner):
 
 @pytest.mark.parametrize("bounds", [{}, {"lower": 0}, {"lower": -0.02, "upper": 0.9}, {"lower": 0.1}])
 def test_bounds_and_a_gaussian_prior(bounds):
-    prior = inversion.Sparsity(weight=2) + inversion.Gaussian(l2=0.5)
+    prior = inversion.L1(weight=2) + inversion.Gaussian(l2=0.5)
     result = inversion.solve(cases.deconvolution(convex.LEVEL, prior, **bounds), "mehrotra")
     optimum = convex.minimum(lambda cp, m: 2 * cp.norm1(m) + cp.sum_squares(m) / 4, **bounds)
     assert result.converged and result.objective == pytest.approx(optimum, rel=1e-8)
@@ -31,7 +31,7 @@ def test_bounds_and_a_gaussian_prior(bounds):
 def test_repeated_columns_make_the_minimiser_ambiguous_but_not_the_minimum():
     matrix, data = cases.blur_matrix(7).toarray(), cases.table("deconvolution/signal.csv")
     once, twice = (
-        inversion.solve(inversion.Problem(inversion.LinearModel(a), data, inversion.Sparsity(weight=2)), "mehrotra")
+        inversion.solve(inversion.Problem(inversion.LinearModel(a), data, inversion.L1(weight=2)), "mehrotra")
         for a in (matrix, np.hstack([matrix, matrix]))
     )
     assert twice.converged and twice.objective == pytest.approx(once.objective, rel=1e-9)

@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 
 import cases
 import inversion
-from inversion import Gaussian, InputError, LinearModel, Measurements, Problem, Sparsity, TotalVariation, solve
+from inversion import L1, Gaussian, InputError, LinearModel, Measurements, Problem, TotalVariation, solve
 
 RNG = np.random.default_rng(0)
 MATRIX = RNG.normal(size=(30, 50))
@@ -112,7 +112,7 @@ def test_elastic_net_with_bounds_agrees_with_a_conic_solver(method):
     m = cvxpy.Variable(50)
     cost = cvxpy.sum_squares(MATRIX @ m - DATA.values) / 0.02 + 30 * cvxpy.norm1(m) + 5 * cvxpy.sum_squares(m)
     expected = cvxpy.Problem(cvxpy.Minimize(cost), [m >= -0.7, m <= 1.8]).solve(cvxpy.CLARABEL)
-    prior = Sparsity(weight=30) + Gaussian(l2=10)
+    prior = L1(weight=30) + Gaussian(l2=10)
     assert solve(Problem(LinearModel(MATRIX), DATA, prior, lower=-0.7, upper=1.8), method).objective == pytest.approx(
         expected, rel=1e-7
     )

@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 import pytest
 
-from inversion import Besov, Gaussian, InputError, LinearModel, Measurements, Problem, Sparsity, TotalVariation
+from inversion import L1, Besov, Gaussian, InputError, LinearModel, Measurements, Problem, TotalVariation
 
 pytestmark = pytest.mark.parallel
 
@@ -26,8 +26,8 @@ def problem(prior, **options):
         (Gaussian(), {"initial": [0, 0, 0, np.nan]}, "initial value must be finite"),
         (Gaussian(), {"lower": 1, "upper": [2, 2, 2, 0]}, "exceeds"),
         (Gaussian(), {"coarse": 2}, "coarse must be"),
-        (Sparsity(scale=[1, 1, 1, np.inf]), {}, "scale must be"),
-        (Besov() + Sparsity(mean=1), {}, "l1 prior with a mean"),
+        (L1(scale=[1, 1, 1, np.inf]), {}, "scale must be"),
+        (Besov() + L1(mean=1), {}, "l1 prior with a mean"),
     ],
 )
 def test_bad_arguments_are_refused(prior, options, message):
@@ -44,3 +44,9 @@ def test_a_prior_on_a_mesh_is_refused_if_the_model_has_none():
 def test_the_start_is_the_first_priors_mean_within_the_bounds():
     made = problem(Besov(4, mean=[0, 1, 2, 3]) + Gaussian(mean=7), upper=2)
     assert made.model.parameter.wrap(made.initial).tolist() == [0, 1, 2, 2]
+
+
+def test_a_reference_with_its_rows_in_another_order_is_not_subtracted():
+    points = np.arange(3.0)[:, None]
+    with pytest.raises(InputError, match="in order"):
+        Measurements([1, 2, 3], 0.1, points=points) - Measurements([3, 2, 1], points=points[::-1])

@@ -204,7 +204,7 @@ def test_the_fit_is_judged_by_the_number_of_data(count, chi_squared, headline, r
 
 def test_unknown_noise_is_not_judged_and_tamed_outliers_do_not_count():
     values = np.random.default_rng(2).normal(size=4000)
-    unknown = staged(data=inversion.Measurements(9 * values), prior=inversion.Sparsity(weight="lcurve"))
+    unknown = staged(data=inversion.Measurements(9 * values), prior=inversion.L1(weight="lcurve"))
     assert verdict(collect(unknown))[1].mood == "neutral"
     values[:10] = 1e3
     assert collect(staged(data=inversion.Measurements(values, 1.0), huber=1.0)).fit.chi_squared == pytest.approx(
@@ -222,7 +222,7 @@ def test_a_real_run_writes_a_self_contained_page(folder):
     result = replace(result, summary=result.summary | {"weight_search": search, "versions": {"petsc": "3.99"}})
     write(result, folder / "new")
     page = Page(folder / "new")
-    for words in ("Converged in", "missed its target", "3.99", "hessian_products", f"{result.objective:.8g}"):
+    for words in ("Converged in", "did not reach its target", "3.99", "hessian_products", f"{result.objective:.8g}"):
         assert words in page.text
     links = [a[key] for _, a in page.tags for key in ("src", "href") if key in a]
     assert all(link.startswith(("#", "data:image/png;base64,")) for link in links)

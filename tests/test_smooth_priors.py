@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 import pytest
 
-from inversion import Gaussian, Hierarchical, InputError, Sparsity, TotalVariation
+from inversion import L1, Gaussian, Hierarchical, InputError, TotalVariation
 from inversion.fem.field import as_field
 from inversion.linalg.random import normal
 
@@ -41,7 +41,7 @@ def test_penalties_of_a_cellwise_block():
         return 3.0 * ((abs(x[0] - 0.5) < 0.25) & (abs(x[1] - 0.5) < 0.125))
 
     assert value(TotalVariation(smoothing=0), field, block) == pytest.approx(3 * 1.5)
-    assert value(Sparsity(), field, block) == pytest.approx(3 / 8)
+    assert value(L1(), field, block) == pytest.approx(3 / 8)
     assert value(Gaussian(h1=2), field, lambda x: x[0]) == pytest.approx(7 / 8)
 
 
@@ -70,7 +70,7 @@ def test_a_hierarchical_setting_that_would_be_ignored_is_refused(settings):
         lambda: Gaussian(l2=-1),
         lambda: Gaussian(l2=0),
         lambda: TotalVariation(weight=0),
-        lambda: Sparsity(weight="best"),
+        lambda: L1(weight="best"),
     ],
 )
 def test_bad_settings_are_refused(make):

@@ -60,7 +60,7 @@ PRIORS = {
         lambda cp, m: 10 * convex.besov(cp, m) + 3 * cp.tv(m),
     ),
     "l1, tv and gaussian": (
-        inversion.Sparsity(weight=0.5) + exact_tv(3) + inversion.Gaussian(l2=1),
+        inversion.L1(weight=0.5) + exact_tv(3) + inversion.Gaussian(l2=1),
         lambda cp, m: 0.5 * cp.norm1(m) + 3 * cp.tv(m) + cp.sum_squares(m) / 2,
     ),
     "p = 1.5": (inversion.Besov(weight=20, s=1, p=1.5), lambda cp, m: 20 * convex.besov(cp, m, 1.5)),
@@ -78,8 +78,8 @@ def test_any_sum_of_priors_with_a_valid_gap(name):
     ("prior", "penalty", "slack"),
     [
         (*PRIORS["tv"], 0),
-        (inversion.Sparsity(weight=1), lambda cp, m: cp.norm1(m), 0),
-        (inversion.Sparsity(weight=1, mean=0.25), lambda cp, m: cp.norm1(m - 0.25), 1e-15),
+        (inversion.L1(weight=1), lambda cp, m: cp.norm1(m), 0),
+        (inversion.L1(weight=1, mean=0.25), lambda cp, m: cp.norm1(m - 0.25), 1e-15),
         (inversion.Besov(weight=20, s=1), lambda cp, m: 20 * convex.besov(cp, m), 1e-5),
     ],
 )

@@ -99,7 +99,7 @@ def test_noise_above_the_signal(kind):
 
 def test_a_solver_without_a_weight_is_refused():
     with pytest.raises(inversion.InputError, match="ignores the weight"):
-        inversion.solve(steps(inversion.Sparsity(weight="auto")), "dual-split-bregman")
+        inversion.solve(steps(inversion.L1(weight="auto")), "dual-split-bregman")
 
 
 def test_a_field_over_a_region_has_no_noise_level_to_aim_at():

@@ -49,7 +49,7 @@ def lasso_limit():
     matrix, scales = rng.standard_normal((40, 100)), rng.uniform(1e-3, 1e-2, 100)
     values = matrix[:, :5] @ [3, -2, 2, 1, -1] + 0.1 * rng.standard_normal(40)
     model, data = inversion.LinearModel(matrix, comm=MPI.COMM_SELF), inversion.Measurements(values, 0.1)
-    lasso = inversion.solve(inversion.Problem(model, data, inversion.Sparsity(scale=np.sqrt(2 / scales)))).parameter
+    lasso = inversion.solve(inversion.Problem(model, data, inversion.L1(scale=np.sqrt(2 / scales)))).parameter
     rows = []
     for eta in (1.0, 1e-2, 1e-4, 1e-6):
         problem = inversion.Problem(model, data, inversion.Hierarchical(on="values", scale=scales, eta=eta))

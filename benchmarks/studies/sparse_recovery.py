@@ -38,7 +38,7 @@ def draw(seed, rows, columns, nonzeros, noise, signed):
     values = matrix @ signal + noise * errors / np.linalg.norm(errors)
     data = inversion.Measurements(values, (noise or 1e-12) / np.sqrt(rows))
     model = inversion.LinearModel(matrix)
-    return inversion.Problem(model, data, inversion.Sparsity(), lower=None if signed else 0), signal
+    return inversion.Problem(model, data, inversion.L1(), lower=None if signed else 0), signal
 
 
 def run(out: Path) -> None:

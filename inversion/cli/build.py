@@ -51,11 +51,10 @@ class Builder:
         data = self.read(read_measurements, "file")
         if table.reference:
             reference = self.read(read_measurements, "reference")
-            same = [np.array_equal(data.points, reference.points)]  # type: ignore[arg-type]
-            same += [np.array_equal(column, reference.columns.get(name, ())) for name, column in data.columns.items()]
-            if not all(same) or data.values.shape != reference.values.shape:
-                raise self.case.source.error("data.reference", f"it must have the rows of {table.file}, in order.")
-            data -= reference
+            try:
+                data -= reference
+            except InputError as error:
+                raise self.case.source.error("data.reference", str(error)) from None
         if table.covariance:
             data = replace(data, sigma=None, covariance=self.covariance(table.covariance))
         return data
@@ -190,7 +189,7 @@ def _on_field(given: Any, field: Field) -> Any:
 
 def _deepest_level(problem: Problem) -> int:
     """Return the level of the finest wavelet grid, or 0."""
-    bases = [part.basis for part in problem.objective.unknowns.parts if part.basis]
+    bases = [part.basis for part in problem.objective.unknowns.parts if part.basis and part.has_wavelets]
     finest = max((int(basis.levels.max(initial=-1)) for basis in bases), default=-1)
     return problem.objective.layout.comm.allreduce(finest, MPI.MAX) + 1
 

@@ -42,7 +42,10 @@ class Measurements:
         if hasattr(self.values, "function_space"):
             present = np.ones(1, dtype=bool)
         else:
-            object.__setattr__(self, "values", np.asarray(self.values, dtype=float))
+            try:
+                object.__setattr__(self, "values", np.asarray(self.values, dtype=float))
+            except (TypeError, ValueError) as error:
+                raise InputError(f"{self.source}: the values must be an array of numbers ({error}).") from None
             self._refuse(np.isinf(self.values), "the value is infinite. Leave it empty to drop it")
             present = ~np.isnan(self.values)
         if self.sigma is not None:
@@ -57,6 +60,11 @@ class Measurements:
         """Return difference data. The noise of the two measurements adds, if the reference states any."""
         if np.shape(self.values) != np.shape(reference.values):
             raise InputError(f"{self.source} and {reference.source} must have the same number of values.")
+        theirs = {"points": reference.points, **reference.columns}
+        for name, ours in {"points": self.points, **self.columns}.items():
+            other = theirs.get(name)
+            if ours is not None and other is not None and not np.array_equal(ours, other):
+                raise InputError(f"{reference.source} must have the rows of {self.source}, in order ({name} differ).")
         noise: dict[str, Any] = {}
         if self.sigma is not None and reference.sigma is not None:
             noise = {"sigma": np.hypot(self.sigma, reference.sigma)}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from numbers import Real
+
 import numpy as np
 import scipy.linalg
 
@@ -22,8 +24,8 @@ class Misfit:
     """
 
     def __init__(self, model: Model, data: Measurements, huber: float | None = None) -> None:
-        if huber is not None and not huber > 0:
-            raise InputError(f"huber must be a positive number of standard deviations, not {huber}.")
+        if huber is not None and not (isinstance(huber, Real) and huber > 0):
+            raise InputError(f"huber must be a positive number of standard deviations, not {huber!r}.")
         self.layout, self.huber = model.data_layout, huber
         sigma = 1.0 if data.sigma is None else data.sigma
         if not isinstance(data.values, np.ndarray):

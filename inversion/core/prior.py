@@ -48,7 +48,7 @@ class Prior(ABC):
     def require(self, name: str, holds: Any, wanted: str) -> None:
         """Refuse the setting `name` unless it is a finite number for which `holds` is true."""
         value = getattr(self, name)
-        if not (isinstance(value, Real) and np.isfinite(float(value)) and holds(value)):
+        if isinstance(value, bool) or not (isinstance(value, Real) and np.isfinite(float(value)) and holds(value)):
             raise InputError(f"{type(self).__name__}: {name} must be {wanted}, not {value!r}.")
 
     def __add__(self, other: Prior | PriorSum) -> PriorSum:

@@ -23,6 +23,11 @@ class Part:
     basis: Basis | None
     select: Operator
 
+    @property
+    def has_wavelets(self) -> bool:
+        """False also for a basis that only shifts the field by its mean."""
+        return self.basis is not None and not isinstance(self.basis.synthesis, Identity)
+
 
 class Unknowns:
     """For each field, its values or its coefficients in a basis: `m = mean + synthesis @ x`."""
@@ -45,7 +50,9 @@ class Unknowns:
     @cached_property
     def mass(self) -> Array:
         """Weights that make `sum(mass * x**2)` a norm that does not change with the mesh."""
-        return np.concatenate([np.ones(p.select.range.local_size) if p.basis else p.field.mass for p in self.parts])
+        return np.concatenate(
+            [np.ones(p.select.range.local_size) if p.has_wavelets else p.field.mass for p in self.parts]
+        )
 
     def parameter(self, x: Array) -> Array:
         """Return the `m` that `x` stands for."""

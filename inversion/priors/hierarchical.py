@@ -65,7 +65,7 @@ class Hierarchical(Prior):
             taken from what the mean predicts.
         active: How many groups are expected to carry the signal. The default is all.
         sensitivity: Whether a default scale is larger where the data see less, by the Jacobian at the initial value.
-            If not, `z` is weighted as in `Sparsity`, `TotalVariation` or `Besov`. The default is true for "values"
+            If not, `z` is weighted as in `L1`, `TotalVariation` or `Besov`. The default is true for "values"
             only: it lets increments and fine wavelets grow where nothing checks them.
         wavelet: As for `Besov`.
         level: As for `Besov`.

@@ -41,6 +41,8 @@ class TotalVariation(Prior):
             self.require("smoothing", lambda smoothing: smoothing >= 0, "zero or positive")
 
     def penalty(self, field: Field) -> GroupNorm:
+        if field.layout.size == 1:
+            raise InputError("TotalVariation needs a field of two or more unknowns. Use Gaussian or L1 for one.")
         operator: Operator
         length = 1.0
         if isinstance(field, MeshField) and not field.is_cellwise:

@@ -120,7 +120,7 @@ def collect(result: Result, posterior: Any = None, truth: Any = None) -> Finding
         for i in range(min(components, _MOST_COMPONENTS)):
             label = f"{name}[{i}]" if components > 1 else name if parameter.named else ""
             views.append(View(label, probe, {layer: values[:, i] for layer, values in sampled.items()}))
-    wavelets = [_levels(part, point.x, parameter.named) for part in point.objective.unknowns.parts if part.basis]
+    wavelets = [_levels(part, point.x, parameter.named) for part in point.objective.unknowns.parts if part.has_wavelets]
     sensors = None if model.sensors is None else np.unique(model.sensors, axis=0)
     about = None if posterior is None else posterior.summary
     return Findings(result.summary, result.history, views, scalars, errors, sensors, _fit(result), wavelets, about)

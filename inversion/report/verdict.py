@@ -38,8 +38,9 @@ def verdict(findings: Findings) -> list[Statement]:
         statements = [Statement("bad", f"Not converged after {steps}", f"{reason} {caveat}")]
     statements.append(_on_fit(findings.fit, summary["converged"]))
     if not (summary.get("weight_search") or {}).get("reached", True):
-        detail = "The result is for the best weight that was tried. Check sigma and the model, or give a weight."
-        statements.append(Statement("bad", "The weight search missed its target", detail))
+        remedy = "Unless the run was cut short, check sigma and the model, or give a weight."
+        detail = f"The result is for the best weight that was tried. {remedy}"
+        statements.append(Statement("bad", "The weight search did not reach its target", detail))
     warnings = (findings.posterior or {}).get("warnings", [])
     return statements + [Statement("bad", "Treat the uncertainty with care", str(text)) for text in warnings]
 

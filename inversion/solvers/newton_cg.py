@@ -39,20 +39,20 @@ class NewtonCG(Solver):
         tolerance: Stop when the decrease that is still to be expected is this part of the objective.
         hessian: "auto" uses Gauss-Newton far from the minimum and the full Hessian near it.
         preconditioner: The priors' Hessian, alone ("prior") or with a recycled Jacobian where that pays ("auto").
-        max_cg_iterations: The most Hessian products in one CG solve.
+        max_inner_iterations: The most Hessian products in one CG solve.
     """
 
     tolerance: float = 1e-10
     hessian: Literal["auto", "full", "gauss-newton"] = "auto"
     preconditioner: Literal["auto", "prior"] = "auto"
-    max_cg_iterations: int = 300
+    max_inner_iterations: int = 300
     preference: ClassVar[int] = 50
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.require_one_of("hessian", "auto", "full", "gauss-newton")
         self.require_one_of("preconditioner", "auto", "prior")
-        self.require_positive("max_cg_iterations")
+        self.require_count("max_inner_iterations")
 
     def objection(self, objective: Objective) -> str | None:
         if not all(penalty.is_smooth for penalty in objective.penalties):
@@ -61,7 +61,7 @@ class NewtonCG(Solver):
 
     def iterate(self, objective: Objective, x: Array, memory: Memory) -> Iterator[State]:
         penalties = objective.penalties
-        model = QuadraticModel(objective, self.preconditioner == "auto", self.max_cg_iterations)
+        model = QuadraticModel(objective, self.preconditioner == "auto", self.max_inner_iterations)
         point = objective.at(np.clip(x, *objective.box))
         duals = [recall(memory, f"dual{i}", p.operator.range, p.first_dual()) for i, p in enumerate(penalties)]
         radius, first = memory.get("radius", np.inf), memory.get("first_objective", point.value)

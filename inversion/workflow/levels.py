@@ -23,7 +23,7 @@ def carry(source: Objective, x: Array, target: Objective) -> Array:
     if [part.name for part in old.parts] != [part.name for part in new.parts]:
         raise InputError("The two problems have different fields, so one cannot start from the other.")
     pairs = list(zip(old.parts, new.parts, strict=True))
-    if any(bool(a.basis) != bool(b.basis) for a, b in pairs):
+    if any(a.has_wavelets != b.has_wavelets or _is_shifted(a) or _is_shifted(b) for a, b in pairs):
         values = source.model.parameter.split(old.parameter(x))
         return new.represent(np.concatenate([_between_fields(a, b) @ values[a.name] for a, b in pairs]))
     terms = [b.select.T @ (_between_bases(a, b) if a.basis else _between_fields(a, b)) @ a.select for a, b in pairs]
@@ -33,6 +33,10 @@ def carry(source: Objective, x: Array, target: Objective) -> Array:
     if "members" in source.recycled and all(a.basis for a, _ in pairs):
         target.recycled["members"] = source.recycled["members"]
     return move @ x
+
+
+def _is_shifted(part: Part) -> bool:
+    return part.basis is not None and not part.has_wavelets
 
 
 def _between_bases(a: Part, b: Part) -> Operator:

@@ -17,7 +17,7 @@ from inversion.registry import register_prior
 
 @register_prior("l1")
 @dataclass(frozen=True, eq=False)
-class Sparsity(Prior):
+class L1(Prior):
     """The penalty `weight * integral(scale * |m - mean|)`, a sum without a mesh: `m` is mostly exactly the mean.
 
     Args:
@@ -37,7 +37,7 @@ class Sparsity(Prior):
         identity, mean = Identity(field.layout), field.values(self.mean, "prior's mean")
         scales = field.mass * field.values(self.scale, "prior's scale")
         if field.layout.any(~(np.isfinite(scales) & (scales > 0))):
-            raise InputError("Sparsity: scale must be positive and finite everywhere.")
+            raise InputError("L1: scale must be positive and finite everywhere.")
         if self.smoothing == 0 and field.layout.any(mean != 0):  # l1 solvers expect the kink at x = 0
             basis = Basis(identity, mean, identity.apply, np.zeros(len(mean), dtype=int))
             return GroupNorm(operator=identity, scales=scales, basis=basis)
