@@ -18,6 +18,7 @@ from inversion.linalg.random import normal
 from inversion.linalg.seminorm import SeminormInverse
 from inversion.linalg.solve import LinearSolver
 from inversion.linalg.sparse import SparseMatrix
+from inversion.linalg.woodbury import Woodbury
 
 pytestmark = pytest.mark.parallel
 LAYOUT = Layout.even(MPI.COMM_WORLD, 60)
@@ -135,6 +136,19 @@ def test_the_inverse_of_a_penalty_sees_inside_its_blocks():
     inverse = SeminormInverse()
     inverse.update([BlockDiagonal(layout, np.array([block, block]))])
     np.testing.assert_allclose(inverse.solve(np.arange(4.0)), np.linalg.solve(np.kron(np.eye(2), block), np.arange(4)))
+
+
+def test_woodbury_follows_changes_of_its_factor():
+    rng, diagonal = np.random.default_rng(2), 1 + np.arange(60.0)
+    factor, columns, b = rng.normal(size=(60, 7)), 5 * rng.normal(size=(60, 2)), rng.normal(size=60)
+    inverse = Woodbury(Diagonal(LAYOUT, 1 / diagonal[OWN]).apply, factor[OWN].copy(), LAYOUT)
+    factor = factor @ inverse.keep_strongest(5)
+    assert np.sum(factor.T**2 / diagonal, axis=1) == pytest.approx(inverse.strengths)
+    inverse.replace_first(columns[OWN])
+    factor[:, :2] = columns
+    dense = np.diag(diagonal) + factor @ factor.T
+    np.testing.assert_allclose(inverse(b[OWN]), np.linalg.solve(dense, b)[OWN], atol=1e-7)
+    np.testing.assert_allclose(inverse.fit(b[:5]), np.linalg.solve(dense, factor @ b[:5])[OWN], atol=1e-12)
 
 
 def test_unknown_linear_solver_is_refused():

@@ -47,6 +47,13 @@ def test_the_recycled_jacobian_saves_solves_when_the_prior_is_weak():
 
 
 @parallel
+def test_a_hundredth_of_the_weight_costs_under_three_times_the_solves():
+    usual, weak = (solve(cases.darcy(32, prior=cases.darcy_prior("h1", factor))) for factor in (1, 0.01))
+    assert weak.converged
+    assert weak.summary["counts"]["solves"] < 3 * usual.summary["counts"]["solves"]
+
+
+@parallel
 @pytest.mark.parametrize("method", ["working-set", "stirncg"])
 @pytest.mark.parametrize("level", [9, 10, 12])
 def test_deconvolution_has_the_reference_support(method, level):

@@ -41,6 +41,7 @@ class LinearSolver:
         self._needs_pivoting = False
         self._iterations: list[int] = []  # of the first and the latest checked solve with the present KSP
         self.matrix: SparseMatrix
+        self._ksp: PETSc.KSP
         self._vectors: tuple[PETSc.Vec, PETSc.Vec]
 
     @property

@@ -1,108 +1,161 @@
 """A low-rank correction of the prior preconditioner, which keeps CG counts low when the prior is weak.
 
 With the prior's Hessian `R` and a Jacobian `J` from an earlier Newton step or a coarser mesh, the preconditioner is
-`R + J.T J`, inverted in the space of the data by the Woodbury formula. For a nonlinear model the strongest
-directions of `J` are corrected only in part: an old Jacobian overstates the curvature along them once they have turned.
+`R + J.T J`, inverted in the space of the data by the Woodbury formula. A step changes every direction of `J` by a
+similar share, which matters only in the few where the data far outweigh the prior. So those few are computed again at
+each step, by one adjoint solve each, and the hundreds of others are kept.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from inversion.core.objective import Objective, Point
 from inversion.linalg.layout import Array, by_row
-from inversion.linalg.operators import Action
+from inversion.linalg.operators import Action, Operator
 from inversion.linalg.random import normal
+from inversion.linalg.woodbury import Woodbury
 
 MOST_ENTRIES = 7e7
-"""Of the stored Jacobian, over all ranks."""
+"""Of a stored Jacobian, over all ranks."""
 
-_MOST_DATA = 3000
-_SKETCH = 150
+_MOST_DATA = 3000  # for which the whole Jacobian is computed
+_SKETCH = 150  # directions, if there are more data
+_STALE = 0.2  # the squared change of a column, in the preconditioner's norm, that would cost CG an iteration
+
+
+class StoredJacobian(NamedTuple):
+    """`factor = J.T @ directions` for orthonormal `directions`, which are unknown if they were for other data."""
+
+    factor: Array
+    directions: Array | None
+    is_sorted: bool = False
 
 
 class DataSpaceCorrection:
-    """Keeps a `factor` with `factor @ factor.T` close to the misfit's Hessian, and decides when to renew it.
+    """Keeps a Jacobian in `objective.recycled`, and decides when to compute a whole new one.
 
-    It is renewed when that should save more products in the steps still to come than it costs, and at the latest when
-    CG has spent twice that cost since the last time.
+    That is when it should save more products in the steps still to come than it costs, and at the latest when CG has
+    spent twice that cost since the last time.
     """
 
     def __init__(self, objective: Objective) -> None:
-        self._objective, self._layout = objective, objective.layout
-        data, affordable = objective.model.data_layout, int(MOST_ENTRIES / objective.layout.size)
-        self._is_whole = data.comm.size == 1 and data.size <= min(_MOST_DATA, affordable)
+        self._objective, self._layout, self._recycled = objective, objective.layout, objective.recycled
+        data = objective.model.data_layout
+        self._is_whole = _is_small(objective, objective.layout.size)
         self._rank = min(_SKETCH, data.size, objective.layout.size)
-        self._rank *= self._is_whole or self._rank <= affordable
-        objective.recycled["wants_factor"] = self._is_whole
+        self._rank *= self._is_whole or self._rank * max(data.size, objective.layout.size) <= MOST_ENTRIES
+        self._recycled["wants_jacobian"] = True
         self._cost = objective.model.dense_adjoint_cost if self._is_whole else 1.5 * self._rank
         self._spent = self._lately = 0.0
-        self._corrected: Action | None = None
+        self._worth = 1.0  # the products that a renewal would save in all, for each that it saves in one step
+        self._inverse: Woodbury | None = None
 
     @property
     def patience(self) -> int:
         """The CG iterations after which it is better to stop, and renew."""
-        return max(100, int(self._cost - self._spent)) if self._rank else 10**9
+        if not self._rank:
+            return 10**9
+        return max(100, self._unavoidable + 1 + int(min(self._cost / self._worth, 2 * self._cost - self._spent)))
 
     def record(self, products: int) -> None:
-        """Note the products of one CG solve, but for those that it would take even after a renewal."""
-        excess = max(0, products - (25 if "factor" in self._objective.recycled else 15))
+        """Note the products of one CG solve."""
+        excess = max(0, products - self._unavoidable)
         self._spent, self._lately = self._spent + excess, self._lately + excess
 
     def correct(self, prior: Action, point: Point, steps_left: float, *, prior_has_changed: bool) -> Action:
         """Return the corrected preconditioner, given the inverse of the prior's Hessian."""
-        recycled, saving, self._lately = self._objective.recycled, self._lately * steps_left, 0.0
-        if "factor" in recycled and not self._objective.model.is_linear:
-            saving /= 2  # the new Jacobian will age too
-        if max(saving, self._spent / 2) > self._cost and self._rank > 0:
-            recycled["factor"], self._spent, self._corrected = self._factor(prior, point), 0.0, None
+        is_nonlinear = not self._objective.model.is_linear
+        # Much of what a Jacobian leaves to CG is the second-order term, which a new one would not remove.
+        self._worth = max(steps_left, 1e-3) / (2 if is_nonlinear and "jacobian" in self._recycled else 1)
+        is_due = self._rank > 0 and max(self._lately * self._worth, self._spent / 2) > self._cost
+        self._lately, self._trust = 0.0, _trust(point)
+        if is_due or prior_has_changed:
+            self._inverse = None
+        if is_due:
+            self._recycled["jacobian"] = _whole(point) if self._is_whole else self._sketch(prior, point)
+            self._spent = 0.0
             self._cost *= 1 if self._is_whole else 2  # a sketch may be too small to help
-        if "factor" not in recycled:
-            return prior
-        if self._corrected is None or prior_has_changed:
-            self._corrected = self._invert(prior)
-        return self._corrected
+        if self._inverse is None and "jacobian" in self._recycled:
+            self._inverse = self._invert(prior)
+        if self._inverse and is_nonlinear and not is_due:
+            self._refresh(self._inverse, point)
+        return self._inverse or prior
 
-    def _invert(self, prior: Action) -> Action:
-        recycled, layout = self._objective.recycled, self._layout
-        smoothed = prior(recycled["factor"])
-        strengths, directions = scipy.linalg.eigh(layout.dot(recycled["factor"], smoothed), driver="evd")
-        informed = strengths > 1
-        if not informed.any():
-            del recycled["factor"]
-            return prior
-        strengths = np.maximum(strengths, 0)
-        # Beyond 1e8 the subtraction below would leave only rounding error.
-        share = 1 / (1 + strengths / 1e8) if self._objective.model.is_linear else (1 + strengths / 300) ** -0.6
-        damping = share / (1 + share * strengths)
-        inverse = directions * damping @ directions.T
-        if informed.mean() < 0.85:  # the data say less than the prior in the other directions
-            recycled["factor"], smoothed = ((directions[:, informed].T @ a.T).T for a in (recycled["factor"], smoothed))
-            inverse = np.diag(damping[informed])
-        return lambda r: prior(r) - smoothed @ (inverse @ layout.dot(smoothed, r))
+    def step_for(self, change: Array) -> Array | None:
+        """Return the cheapest step that changes the residual so, without a PDE solve; None without a Jacobian."""
+        if self._inverse is None or (directions := self._recycled["jacobian"].directions) is None:
+            return None
+        return self._inverse.fit(self._objective.misfit.layout.dot(directions, self._trust * change))
 
-    def _factor(self, prior: Action, point: Point) -> Array:
-        """Return the transposed Jacobian, or if there are too many data its product with their leading directions."""
-        misfit = self._objective.misfit
-        trust = np.sqrt(misfit.curvature(point.residual, gauss_newton=True))
-        if self._is_whole:
-            return _whole_factor(point)
-        jacobian, data = point.jacobian, misfit.layout
+    @property
+    def _unavoidable(self) -> int:
+        """The products that a CG solve takes even after a renewal."""
+        return 25 if "jacobian" in self._recycled else 15
+
+    def _invert(self, prior: Action) -> Woodbury | None:
+        """Also sort the directions, and drop those where the data say less than the prior, if they are many."""
+        factor, directions, is_sorted = self._recycled.pop("jacobian")
+        inverse = Woodbury(prior, factor, self._layout)
+        informed, count = int(np.sum(inverse.strengths > 1)), factor.shape[1]
+        del factor
+        if not informed:
+            return None
+        if informed < 0.85 * count or not is_sorted:
+            rotation = inverse.keep_strongest(informed if informed < 0.85 * count else count)
+            directions = None if directions is None else directions @ rotation
+        self._recycled["jacobian"] = StoredJacobian(inverse.factor, directions, is_sorted=True)
+        return inverse
+
+    def _refresh(self, inverse: Woodbury, point: Point) -> None:
+        """Compute the strongest columns again, in growing blocks, until a block has hardly changed."""
+        directions, blocks, done = self._recycled["jacobian"].directions, [], 0
+        while directions is not None and done < directions.shape[1]:
+            block = slice(done, done + int(np.clip(done, 2, 8)))
+            blocks.append(point.jacobian.T @ by_row(self._trust, directions[:, block]))
+            change, done = blocks[-1] - inverse.factor[:, block], block.stop
+            if self._layout.sum(change * inverse(change)) < _STALE * change.shape[1]:
+                break
+        if blocks:
+            inverse.replace_first(np.hstack(blocks))
+
+    def _sketch(self, prior: Action, point: Point) -> StoredJacobian:
+        """Find the leading directions of the data from random ones."""
+        jacobian, data, trust = point.jacobian, self._objective.misfit.layout, self._trust
         sketch = by_row(trust, jacobian @ prior(jacobian.T @ by_row(trust, normal(data, 0, self._rank))))
-        sizes, directions = scipy.linalg.eigh(data.dot(sketch, sketch))
+        sizes, rotation = scipy.linalg.eigh(data.dot(sketch, sketch))
         kept = sizes > 1e-14 * sizes[-1]
-        return jacobian.T @ by_row(trust, sketch @ (directions[:, kept] / np.sqrt(sizes[kept])))
+        directions = sketch @ (rotation[:, kept] / np.sqrt(sizes[kept]))
+        return StoredJacobian(jacobian.T @ by_row(trust, directions), directions)
 
 
-def factor_for(source: Objective, x: Array, size: int) -> Array | None:
-    """Return a factor to pass on to a problem of `size` unknowns: a new one if that problem is much larger."""
-    factor = source.recycled.pop("factor", None)
-    is_cheap = source.recycled.get("wants_factor") and size > 3 * source.layout.size
-    if is_cheap and size * source.model.data_layout.size <= MOST_ENTRIES:
-        return _whole_factor(source.at(x))
-    return factor if factor is not None and size * factor.shape[1] <= MOST_ENTRIES else None
+def pass_on_jacobian(source: Objective, x: Array, target: Objective, move: Operator) -> None:
+    """Give `target` the Jacobian of `source`, whose fields `move` takes there: a new one if that is cheap beside it."""
+    stored, size = source.recycled.pop("jacobian", None), target.layout.size
+    if "wants_jacobian" in source.recycled and size > 3 * source.layout.size and _is_small(source, size):
+        stored = _whole(source.at(x))
+    if stored is None or size * stored.factor.shape[1] > MOST_ENTRIES:
+        return
+    factor = move @ by_row(1 / source.unknowns.mass, stored.factor)
+    factor *= target.unknowns.mass[:, None]
+    old, new = source.model.data_layout, target.model.data_layout
+    has_same_data = old.comm.size == new.comm.size == 1 and old.size == new.size
+    target.recycled["jacobian"] = StoredJacobian(factor, stored.directions if has_same_data else None, stored.is_sorted)
 
 
-def _whole_factor(point: Point) -> Array:
-    return point.dense_adjoint() * np.sqrt(point.objective.misfit.curvature(point.residual, gauss_newton=True))
+def _is_small(objective: Objective, unknowns: int) -> bool:
+    """Say whether the whole Jacobian of these data can be stored for so many unknowns."""
+    data = objective.model.data_layout
+    return data.comm.size == 1 and data.size <= min(_MOST_DATA, MOST_ENTRIES / unknowns)
+
+
+def _trust(point: Point) -> Array | float:
+    """Return the weights of the Jacobian's rows in the Gauss-Newton Hessian, which are one but for Huber's outliers."""
+    return np.sqrt(point.objective.misfit.curvature(point.residual, gauss_newton=True))
+
+
+def _whole(point: Point) -> StoredJacobian:
+    return StoredJacobian(point.dense_adjoint() * _trust(point), np.eye(len(point.residual)))

@@ -21,9 +21,10 @@ from inversion.linalg.operators import Action, Operator, Sum
 from inversion.solvers.preconditioner import PriorPreconditioner
 
 InnerSolver = Literal["auto", "direct", "cg"]
+from inversion.solvers.data_space import MOST_ENTRIES
 
 _MOST_DATA = {"auto": 1500, "direct": 10_000}
-_MOST_ENTRIES = {"auto": 7e7, "direct": 1e9}  # of the Jacobian, over all ranks
+_MOST_STORED = {"auto": MOST_ENTRIES, "direct": 1e9}  # of the Jacobian, over all ranks
 
 
 def inner_objection(objective: Objective, inner: InnerSolver) -> str | None:
@@ -37,7 +38,7 @@ def _is_direct(objective: Objective, inner: InnerSolver) -> bool:
     data = objective.model.data_layout
     if inner == "cg" or data.comm.size > 1:
         return False
-    return data.size <= _MOST_DATA[inner] and data.size * objective.layout.size <= _MOST_ENTRIES[inner]
+    return data.size <= _MOST_DATA[inner] and data.size * objective.layout.size <= _MOST_STORED[inner]
 
 
 class NormalEquations:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from inversion.core.objective import Objective, Point
-from inversion.core.penalty import Quadratic
 from inversion.linalg.cg import Descent, conjugate_gradients
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Action, Operator, Sum
 from inversion.solvers.data_space import DataSpaceCorrection
+from inversion.solvers.duality import is_sum_of_squares
 from inversion.solvers.preconditioner import PriorPreconditioner
 
 
@@ -25,7 +25,7 @@ class QuadraticModel:
         self._layout, self._max_iterations = objective.layout, max_iterations
         self._prior = PriorPreconditioner(objective)
         self._correction = DataSpaceCorrection(objective) if corrected else None
-        self._varies = objective.is_bounded or not all(isinstance(p, Quadratic) for p in objective.penalties)
+        self._varies = objective.is_bounded or not all(map(is_sum_of_squares, objective.penalties))
         self._is_set, self.products = False, 0
 
     def move_to(self, point: Point, curvatures: list[Operator], steps_left: float) -> None:
@@ -54,6 +54,17 @@ class QuadraticModel:
         curved = Sum(self._layout, self._layout, self._curvatures) @ step
         modelled = self._layout.dot(step, point.gradient - point.misfit_gradient + curved / 2)
         return (trial.value - trial.misfit) - (point.value - point.misfit) - modelled
+
+    def step_back(self, trial: Point, miss: Array) -> Array:
+        """Return a step that takes `miss` off the residual of a trial point.
+
+        The centre's Jacobian leads back to the valley's floor. The trial's own, which is all there is unless one is
+        stored, tends to undo the step instead.
+        """
+        if self._correction and (step := self._correction.step_for(-miss)) is not None:
+            return step
+        misfit = trial.misfit_hessian(gauss_newton=True, tolerance=1e-3)
+        return self.minimise(misfit, trial.jacobian.T @ miss, 0.2, 0.03).step
 
     def minimise(
         self, misfit: Operator, gradient: Array, energy_error: float, residual: float, radius: float = np.inf

@@ -83,7 +83,8 @@ class Job:
         point = problem.objective.attempt(self._x)
         if not (point and agree(stored["prediction"], sketch_data(problem, point.evaluation.prediction), 1e-6)):
             self._keeper.refuse("the model (it predicts other data from the same parameter)")
-        self._resumed = stored if stored["solver"] == self._method() else {}
+        # A setting that a later release has added does not make it another solver.
+        self._resumed = stored if stored["solver"].items() <= self._method().items() else {}
         self._meter.resume(stored["meter"])
 
     def finish(self) -> tuple[Run, Point]:

@@ -12,9 +12,9 @@ from inversion.errors import InputError
 from inversion.fem.field import MeshField
 from inversion.fem.interpolation import transfer
 from inversion.linalg.exchange import look_up
-from inversion.linalg.layout import Array, by_row
+from inversion.linalg.layout import Array
 from inversion.linalg.operators import Identity, Map, Operator, Sum
-from inversion.solvers.data_space import factor_for
+from inversion.solvers.data_space import pass_on_jacobian
 
 
 def carry(source: Objective, x: Array, target: Objective) -> Array:
@@ -28,8 +28,7 @@ def carry(source: Objective, x: Array, target: Objective) -> Array:
         return new.represent(np.concatenate([_between_fields(a, b) @ values[a.name] for a, b in pairs]))
     terms = [b.select.T @ (_between_bases(a, b) if a.basis else _between_fields(a, b)) @ a.select for a, b in pairs]
     move = Sum(old.layout, new.layout, terms)
-    if (factor := factor_for(source, x, new.layout.size)) is not None:
-        target.recycled["factor"] = by_row(new.mass, move @ by_row(1 / old.mass, factor))
+    pass_on_jacobian(source, x, target, move)
     if "members" in source.recycled and all(a.basis for a, _ in pairs):
         target.recycled["members"] = source.recycled["members"]
     return move @ x
