@@ -31,9 +31,9 @@ def multigrid_options(*, definite: bool) -> dict[str, Any]:
         "pc_type": "gamg",
         "pc_gamg_reuse_interpolation": True,
         "pc_gamg_threshold": 0.01,
-        # Squaring the graph, or filtering a copy of it, would be the peak of a large run's memory.
+        "pc_gamg_threshold_scale": 0.3,
+        # Squaring the graph triples the peak memory. (The low-memory filter takes quadratic time in parallel.)
         "pc_gamg_aggressive_square_graph": False,
-        "pc_gamg_low_memory_threshold_filter": True,
     }
 
 

@@ -18,10 +18,10 @@ from inversion.linalg.cg import Descent, conjugate_gradients
 from inversion.linalg.counters import tally
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Action, Operator, Sum
+from inversion.solvers.data_space import MOST_ENTRIES
 from inversion.solvers.preconditioner import PriorPreconditioner
 
 InnerSolver = Literal["auto", "direct", "cg"]
-from inversion.solvers.data_space import MOST_ENTRIES
 
 _MOST_DATA = {"auto": 1500, "direct": 10_000}
 _MOST_STORED = {"auto": MOST_ENTRIES, "direct": 1e9}  # of the Jacobian, over all ranks
