@@ -10,7 +10,7 @@ import time
 from mpi4py import MPI
 
 import inversion
-from benchmarks.problems import bodies, cube
+from benchmarks.problems import bodies, cube, cube_data
 
 WORLD = MPI.COMM_WORLD
 
@@ -22,7 +22,7 @@ def say(text):
 
 
 started = time.perf_counter()
-problem = cube(int(sys.argv[2]) if len(sys.argv) > 2 else 100, sys.argv[1])
+problem = cube(int(sys.argv[2]) if len(sys.argv) > 2 else 100, sys.argv[1], cube_data())
 parameter = problem.model.parameter
 say(f"{parameter.layout.size} unknowns in the parameter, on {WORLD.size} ranks")
 progress = (

@@ -53,6 +53,12 @@ def heat(level):
     return _timed(lambda: cases.heat(level))
 
 
+def cube(cells):
+    data = problems.cube_data()
+    inversion.solve(problems.cube(8, "besov", data))
+    return _timed(lambda: problems.cube(cells, "besov", data))
+
+
 def product(cells):
     """Time products with the full Hessian, prior included, and the part of each that PETSc spends in its solves."""
     PETSc.Log.begin()

@@ -44,11 +44,14 @@ def cube_model(cells):
     )
 
 
-def cube(cells, kind, data=None):
-    """The 3D problem with its coarse levels. The data come from a mesh of 43 cells a side, which no level has."""
-    if data is None:
-        noise = 0.005 * np.random.default_rng(1).normal(size=len(SENSORS))
-        data = inversion.Measurements(cube_model(43).predict(bodies) + noise, 0.005)
+def cube_data():
+    """They come from a mesh of 43 cells a side, which no level has."""
+    noise = 0.005 * np.random.default_rng(1).normal(size=len(SENSORS))
+    return inversion.Measurements(cube_model(43).predict(bodies) + noise, 0.005)
+
+
+def cube(cells, kind, data):
+    """The 3D problem with its coarse levels."""
     if kind == "tv":
         prior = inversion.TotalVariation(weight=200, smoothing=1e-4) + inversion.Gaussian(l2=2)
     else:

@@ -10,6 +10,7 @@ from sys import executable
 ROOT = Path(__file__).parents[1]
 TIME = {"seconds": "Seconds", "runs": "Runs", "peak": "Peak MB"}
 WORK = {"iterations": "Iterations", "hessian_products": "Hessian products", "solves": "PDE solves"}
+WORK |= {"factorisations": "Factorisations"}
 COLUMNS = TIME | WORK | {"objective": "Objective"}
 COARSE = {"coarse_to_fine": True}
 
@@ -42,14 +43,16 @@ def darcy(bench):
     optimum = bench.measure("ours:darcy_optimum", cells=cells)["objective"]
     race = {"cells": cells, "target": optimum * (1 + 1e-7), "limit": bench.options.limit}
     tao, peer = race | {"tolerance": 0, "max_iterations": 10**6}, race | {"env": _peer_environment()}
-    memory = {"tao_bqnls_mat_lmvm_hist_size": 50}
+    newton = {"options": {"tao_ksp_ew": True, "tao_bnk_ksp_cg_dtype": "preconditioned"}}
+    memory = {"options": {"tao_bqnls_mat_lmvm_hist_size": 500}}  # the prior as its first Hessian did worse
     rows = {
         "Inversion": ("ours:darcy", race),
         "Inversion, coarse to fine": ("ours:darcy", race | {"problem": COARSE}),
         "hIPPYlibX": ("peers.hippylibx_darcy:measure", peer | {"limit": 2 * bench.options.limit}),
         "dolfinx-adjoint, SciPy L-BFGS-B": ("peers.adjoint_darcy:measure", peer),
-        "TAO BNTR, our derivatives": ("ours:darcy", tao | {"solver": "tao:bntr"}),
-        "TAO BQNLS, our derivatives": ("ours:darcy", tao | {"solver": "tao:bqnls", "options": memory}),
+        "TAO BNTR, our derivatives": ("ours:darcy", tao | newton | {"solver": "tao:bntr"}),
+        "TAO BNLS, our derivatives": ("ours:darcy", tao | newton | {"solver": "tao:bnls"}),
+        "TAO BQNLS, our derivatives": ("ours:darcy", tao | memory | {"solver": "tao:bqnls"}),
     }
     bench.table(f"Darcy, H1, {cells} cells, to 1e-7 of {optimum:.10f}", "Code", ratio="Time / ours", **COLUMNS)
     _compare(bench, rows)
@@ -128,6 +131,15 @@ def memory(bench):
     bench.row("`inversion --help`", {"seconds": median(times)})
 
 
+def speedup(bench):
+    cells, first = bench.size(64, 16), None
+    bench.table(f"The 3D Besov case, {cells} cells a side", "Ranks", ratio="Speed-up", **COLUMNS)
+    for count in (1, 2):
+        found = bench.measure("ours:cube", ranks=count, cells=cells)
+        first = first or found
+        bench.row(count, found | {"ratio": _against(first, found).get("ratio", "")})
+
+
 def ranks(bench):
     """The ranks may share cores, so nothing is timed. On one rank we make no reductions."""
     cells = bench.size(36, 28)
@@ -158,4 +170,7 @@ def laplace(bench):
     bench.row(rank, found | {"ends": "; ".join(ends)})
 
 
-SUITES = {suite.__name__: suite for suite in (darcy, priors, l1, levels, mesh, weight, product, memory, ranks, laplace)}
+SUITES = {
+    suite.__name__: suite
+    for suite in (darcy, priors, l1, levels, mesh, weight, product, memory, speedup, ranks, laplace)
+}

@@ -182,3 +182,23 @@ def test_tao_reaches_the_same_optimum():
 def test_bad_settings_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         solve(cases.deconvolution(6), **options)
+
+
+@parallel
+def test_a_jacobian_from_a_lower_noise_level_does_not_end_a_run_early():
+    matrix, prior = MATRIX * np.logspace(0, -3, 30)[:, None], Gaussian(l2=1e-3)
+    precise = solve(Problem(LinearModel(matrix), Measurements(DATA.values, 1e-3), prior))
+    assert "jacobian" in precise.point.objective.recycled
+    result = solve(Problem(LinearModel(matrix), Measurements(DATA.values, 1.0), prior), start=precise)
+    expected = np.linalg.solve(matrix.T @ matrix + 1e-3 * np.eye(50), matrix.T @ DATA.values)
+    best = (np.sum((matrix @ expected - DATA.values) ** 2) + 1e-3 * expected @ expected) / 2
+    assert result.objective == pytest.approx(best, rel=1e-9)
+
+
+@parallel
+@pytest.mark.parametrize("method", ["working-set", "stirncg", "split-bregman"])
+def test_an_l1_prior_with_a_mean_takes_bounds(method):
+    values = np.linspace(-3, 5, 9)
+    problem = Problem(LinearModel(np.eye(9)), Measurements(values, 1.0), L1(weight=1.5, mean=1), lower=0, upper=3)
+    shrunk = 1 + np.sign(values - 1) * np.maximum(np.abs(values - 1) - 1.5, 0)
+    np.testing.assert_allclose(solve(problem, method).parameter, np.clip(shrunk, 0, 3), atol=2e-3)

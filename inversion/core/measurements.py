@@ -63,7 +63,7 @@ class Measurements:
         theirs = {"points": reference.points, **reference.columns}
         for name, ours in {"points": self.points, **self.columns}.items():
             other = theirs.get(name)
-            if ours is not None and other is not None and not np.array_equal(ours, other):
+            if ours is not None and other is not None and not _agree(ours, other):
                 raise InputError(f"{reference.source} must have the rows of {self.source}, in order ({name} differ).")
         noise: dict[str, Any] = {}
         if self.sigma is not None and reference.sigma is not None:
@@ -91,3 +91,11 @@ class Measurements:
     def _refuse(self, bad: Array, complaint: str) -> None:
         if bad.any():
             raise InputError(f"{self.where(int(np.flatnonzero(bad)[0]))}: {complaint}.")
+
+
+def _agree(a: Array, b: Array) -> bool:
+    """Say whether two columns are the same, but for the digits with which their numbers were printed."""
+    a, b = np.asarray(a), np.asarray(b)
+    if a.shape != b.shape or a.dtype.kind != "f" or b.dtype.kind != "f":
+        return np.array_equal(a, b)
+    return np.allclose(a, b, rtol=0, atol=1e-5 * np.nan_to_num(np.ptp(a, axis=0)).max(), equal_nan=True)

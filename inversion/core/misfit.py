@@ -24,7 +24,7 @@ class Misfit:
     """
 
     def __init__(self, model: Model, data: Measurements, huber: float | None = None) -> None:
-        if huber is not None and not (isinstance(huber, Real) and huber > 0):
+        if huber is not None and (isinstance(huber, bool) or not (isinstance(huber, Real) and huber > 0)):
             raise InputError(f"huber must be a positive number of standard deviations, not {huber!r}.")
         self.layout, self.huber = model.data_layout, huber
         sigma = 1.0 if data.sigma is None else data.sigma

@@ -53,7 +53,7 @@ class Objective:
     def bounds_are_indirect(self) -> bool:
         """Whether a field is bounded whose unknowns are coefficients, so that the bounds are no box in `x`."""
         bounded = self.model.parameter.split(np.isfinite(self.lower) | np.isfinite(self.upper))
-        return self.layout.any(any(bounded[part.name].any() for part in self.unknowns.parts if part.basis))
+        return self.layout.any(any(bounded[part.name].any() for part in self.unknowns.parts if part.has_wavelets))
 
     @cached_property
     def box(self) -> tuple[Array, Array]:

@@ -66,8 +66,8 @@ class Unknowns:
         )
 
     def direct(self, m: Array, fill: float) -> Array:
-        """Return the entries of `m` where they are unknowns themselves, and `fill` for coefficients."""
+        """Return the `x` that stands for `m` entry by entry, and `fill` for wavelet coefficients."""
         values = self._parameter.split(m)
-        return np.concatenate(
-            [np.full(p.select.range.local_size, fill) if p.basis else values[p.name] for p in self.parts]
-        )
+        shifted = [values[p.name] - p.basis.mean if p.basis else values[p.name] for p in self.parts]
+        pairs = zip(self.parts, shifted, strict=True)
+        return np.concatenate([np.full(p.select.range.local_size, fill) if p.has_wavelets else x for p, x in pairs])

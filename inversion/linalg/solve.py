@@ -157,7 +157,10 @@ class LinearSolver:
         """Say whether GAMG should coarsen anew. It gets a new KSP for that, or it would forget its `mg_` options."""
         if self._ksp.getPC().getType() != "gamg":
             return False
-        return not (self._may_reuse and self._iterations and self._iterations[-1] <= 1.2 * self._iterations[0] + 1)
+        if not (self._may_reuse and self._iterations):
+            return True
+        first, last = self._iterations[0], self._iterations[-1]
+        return not first / 1.5 <= last <= 1.2 * first + 1  # far fewer: it was built for a wild trial point
 
     def _choose(self, matrix: SparseMatrix) -> dict[str, Any]:
         if not isinstance(self._method, str):
@@ -179,27 +182,28 @@ class LinearSolver:
         if hasattr(self, "_ksp"):  # first, so that there are never two; in parallel, dropping it would not free it
             self._ksp.destroy()
         self._options, self._iterations = None, []
+        self._ksp = ksp = PETSc.KSP().create(matrix.domain.comm)
         private = f"inversion{next(_serial_numbers)}_{prefix}"
         try:
             with petsc_options(merged, private) as list_unused:
-                ksp = PETSc.KSP().create(matrix.domain.comm)
                 ksp.setOptionsPrefix(private)
                 matrix.mat.setOptionsPrefix(private)
                 ksp.setOperators(matrix.mat)
                 ksp.setTolerances(rtol=_TOLERANCE)
                 ksp.setFromOptions()
+                ksp.setInitialGuessNonzero(False)  # the solution's array is new for each solve
                 ksp.setUp()
                 ksp.setUpOnBlocks()
-                unused = list_unused()
+                unused = [key for key in list_unused() if key not in given]  # those may be for the SNES
         except PETSc.Error as error:
             if isinstance(self._method, str) and not given:
                 raise SolveError(f"The {self._name} matrix cannot be factorised (PETSc error {error.ierr}).") from None
             raise InputError(f"PETSc refused the {self._name} solver's options {merged}:\n{error}") from None
         if unused and not isinstance(self._method, str) and "pc_type" not in given:
             raise InputError(f"PETSc does not know the linear solver options {unused}. Check their spelling.")
-        self._ksp, self._options, self._vectors = ksp, options, matrix.mat.createVecs()
+        self._options, self._vectors = options, matrix.mat.createVecs()
         self._tolerance = ksp.getTolerances()[0]
-        self._may_reuse = str(merged.get("pc_gamg_reuse_interpolation")).lower() not in ("0", "false", "no")
+        self._may_reuse = str(merged.get("pc_gamg_reuse_interpolation")).lower() not in ("0", "false", "no", "off")
         self._uses_mumps = merged.get("pc_factor_mat_solver_type") == "mumps"
 
 
@@ -207,7 +211,7 @@ class LinearSolver:
 def petsc_options(options: Mapping[str, Any], prefix: str = "") -> Iterator[Callable[[], list[str]]]:
     """Put options into PETSc's database for a while. The block gets a function that lists the unused ones."""
     database = PETSc.Options()
-    before = {key: value for key, value in database.getAll().items() if key.removeprefix(prefix) in options}
+    before = {key: value for key, value in database.getAll().items() if key in {prefix + own for own in options}}
     for key, value in options.items():
         database[prefix + key] = value
     try:

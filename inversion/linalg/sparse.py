@@ -109,7 +109,9 @@ def is_explicit(operator: Operator) -> bool:
 
 def is_coupled(operator: Operator) -> bool:
     """Say whether an operator has known entries off its diagonal."""
-    return isinstance(operator.inner if isinstance(operator, Scaled) else operator, SparseMatrix | BlockDiagonal)
+    if isinstance(operator, Scaled):
+        return is_coupled(operator.inner)
+    return isinstance(operator, SparseMatrix | BlockDiagonal)
 
 
 def add_up(terms: Sequence[Operator], into: SparseMatrix | None = None) -> SparseMatrix:

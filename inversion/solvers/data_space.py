@@ -28,10 +28,10 @@ _STALE = 0.2  # the squared change of a column, in the preconditioner's norm, th
 
 
 class StoredJacobian(NamedTuple):
-    """`factor = J.T @ directions` for orthonormal `directions`, which are unknown if they were for other data."""
+    """`factor = J.T @ directions` for orthonormal `directions`, which may be sorted from the strongest down."""
 
     factor: Array
-    directions: Array | None
+    directions: Array
     is_sorted: bool = False
 
 
@@ -47,7 +47,10 @@ class DataSpaceCorrection:
         data = objective.model.data_layout
         self._is_whole = _is_small(objective, objective.layout.size)
         self._rank = min(_SKETCH, data.size, objective.layout.size)
-        self._rank *= self._is_whole or self._rank * max(data.size, objective.layout.size) <= MOST_ENTRIES
+        if not self._is_whole and self._rank * max(data.size, objective.layout.size) > MOST_ENTRIES:
+            self._rank = 0
+        self._is_inherited = "jacobian" in self._recycled  # perhaps from another mesh or noise level
+        self._row_weights: Array | float = 1.0
         self._recycled["wants_jacobian"] = True
         self._cost = objective.model.dense_adjoint_cost if self._is_whole else 1.5 * self._rank
         self._spent = self._lately = 0.0
@@ -72,78 +75,88 @@ class DataSpaceCorrection:
         # Much of what a Jacobian leaves to CG is the second-order term, which a new one would not remove.
         self._worth = max(steps_left, 1e-3) / (2 if is_nonlinear and "jacobian" in self._recycled else 1)
         is_due = self._rank > 0 and max(self._lately * self._worth, self._spent / 2) > self._cost
-        self._lately, self._trust = 0.0, _trust(point)
-        if is_due or prior_has_changed:
-            self._inverse = None
+        self._lately, self._row_weights = 0.0, _row_weights(point)
+        if not is_due and "jacobian" in self._recycled:
+            if self._inverse is None or prior_has_changed:
+                self._invert(prior)
+            if self._inverse and (is_nonlinear or self._is_inherited):
+                is_due = not self._refresh(self._inverse, point)
         if is_due:
-            self._recycled["jacobian"] = _whole(point) if self._is_whole else self._sketch(prior, point)
-            self._spent = 0.0
-            self._cost *= 1 if self._is_whole else 2  # a sketch may be too small to help
-        if self._inverse is None and "jacobian" in self._recycled:
-            self._inverse = self._invert(prior)
-        if self._inverse and is_nonlinear and not is_due:
-            self._refresh(self._inverse, point)
+            self._renew(prior, point)
+        self._is_inherited = False
         return self._inverse or prior
 
     def step_for(self, change: Array) -> Array | None:
         """Return the cheapest step that changes the residual so, without a PDE solve; None without a Jacobian."""
-        if self._inverse is None or (directions := self._recycled["jacobian"].directions) is None:
+        if self._inverse is None:
             return None
-        return self._inverse.fit(self._objective.misfit.layout.dot(directions, self._trust * change))
+        directions = self._recycled["jacobian"].directions
+        return self._inverse.fit(self._objective.misfit.layout.dot(directions, self._row_weights * change))
 
     @property
     def _unavoidable(self) -> int:
         """The products that a CG solve takes even after a renewal."""
         return 25 if "jacobian" in self._recycled else 15
 
-    def _invert(self, prior: Action) -> Woodbury | None:
+    def _renew(self, prior: Action, point: Point) -> None:
+        self._inverse, self._spent = None, 0.0
+        self._recycled.pop("jacobian", None)  # first, so that there are never two
+        self._recycled["jacobian"] = _whole(point) if self._is_whole else self._sketch(prior, point)
+        self._cost *= 1 if self._is_whole else 2  # a sketch may be too small to help
+        self._invert(prior)
+
+    def _invert(self, prior: Action) -> None:
         """Also sort the directions, and drop those where the data say less than the prior, if they are many."""
+        self._inverse = None
         factor, directions, is_sorted = self._recycled.pop("jacobian")
         inverse = Woodbury(prior, factor, self._layout)
         informed, count = int(np.sum(inverse.strengths > 1)), factor.shape[1]
         del factor
         if not informed:
-            return None
+            return
         if informed < 0.85 * count or not is_sorted:
-            rotation = inverse.keep_strongest(informed if informed < 0.85 * count else count)
-            directions = None if directions is None else directions @ rotation
-        self._recycled["jacobian"] = StoredJacobian(inverse.factor, directions, is_sorted=True)
-        return inverse
+            directions = directions @ inverse.keep_strongest(informed if informed < 0.85 * count else count)
+        self._inverse, self._recycled["jacobian"] = inverse, StoredJacobian(inverse.factor, directions, is_sorted=True)
 
-    def _refresh(self, inverse: Woodbury, point: Point) -> None:
-        """Compute the strongest columns again, in growing blocks, until a block has hardly changed."""
+    def _refresh(self, inverse: Woodbury, point: Point) -> bool:
+        """Compute the strongest columns again, in growing blocks, until a block has hardly changed.
+
+        Give up, and return False, once that has cost as much as a whole Jacobian, as it can with many experiments.
+        """
         directions, blocks, done = self._recycled["jacobian"].directions, [], 0
-        while directions is not None and done < directions.shape[1]:
+        while done < directions.shape[1]:
+            if self._is_whole and done > 2 * self._cost:
+                return False
             block = slice(done, done + int(np.clip(done, 2, 8)))
-            blocks.append(point.jacobian.T @ by_row(self._trust, directions[:, block]))
+            blocks.append(point.jacobian.T @ by_row(self._row_weights, directions[:, block]))
             change, done = blocks[-1] - inverse.factor[:, block], block.stop
             if self._layout.sum(change * inverse(change)) < _STALE * change.shape[1]:
                 break
-        if blocks:
-            inverse.replace_first(np.hstack(blocks))
+        inverse.replace_first(np.hstack(blocks))
+        return True
 
     def _sketch(self, prior: Action, point: Point) -> StoredJacobian:
         """Find the leading directions of the data from random ones."""
-        jacobian, data, trust = point.jacobian, self._objective.misfit.layout, self._trust
-        sketch = by_row(trust, jacobian @ prior(jacobian.T @ by_row(trust, normal(data, 0, self._rank))))
+        jacobian, data, rows = point.jacobian, self._objective.misfit.layout, self._row_weights
+        sketch = by_row(rows, jacobian @ prior(jacobian.T @ by_row(rows, normal(data, 0, self._rank))))
         sizes, rotation = scipy.linalg.eigh(data.dot(sketch, sketch))
         kept = sizes > 1e-14 * sizes[-1]
         directions = sketch @ (rotation[:, kept] / np.sqrt(sizes[kept]))
-        return StoredJacobian(jacobian.T @ by_row(trust, directions), directions)
+        return StoredJacobian(jacobian.T @ by_row(rows, directions), directions)
 
 
 def pass_on_jacobian(source: Objective, x: Array, target: Objective, move: Operator) -> None:
     """Give `target` the Jacobian of `source`, whose fields `move` takes there: a new one if that is cheap beside it."""
     stored, size = source.recycled.pop("jacobian", None), target.layout.size
+    old, new = source.model.data_layout, target.model.data_layout
+    if not (old.comm.size == new.comm.size == 1 and old.size == new.size):  # it could not be refreshed
+        return
     if "wants_jacobian" in source.recycled and size > 3 * source.layout.size and _is_small(source, size):
         stored = _whole(source.at(x))
-    if stored is None or size * stored.factor.shape[1] > MOST_ENTRIES:
-        return
-    factor = move @ by_row(1 / source.unknowns.mass, stored.factor)
-    factor *= target.unknowns.mass[:, None]
-    old, new = source.model.data_layout, target.model.data_layout
-    has_same_data = old.comm.size == new.comm.size == 1 and old.size == new.size
-    target.recycled["jacobian"] = StoredJacobian(factor, stored.directions if has_same_data else None, stored.is_sorted)
+    if stored and size * stored.factor.shape[1] <= MOST_ENTRIES:
+        factor = move @ by_row(1 / source.unknowns.mass, stored.factor)
+        factor *= target.unknowns.mass[:, None]
+        target.recycled["jacobian"] = stored._replace(factor=factor)
 
 
 def _is_small(objective: Objective, unknowns: int) -> bool:
@@ -152,10 +165,10 @@ def _is_small(objective: Objective, unknowns: int) -> bool:
     return data.comm.size == 1 and data.size <= min(_MOST_DATA, MOST_ENTRIES / unknowns)
 
 
-def _trust(point: Point) -> Array | float:
+def _row_weights(point: Point) -> Array | float:
     """Return the weights of the Jacobian's rows in the Gauss-Newton Hessian, which are one but for Huber's outliers."""
     return np.sqrt(point.objective.misfit.curvature(point.residual, gauss_newton=True))
 
 
 def _whole(point: Point) -> StoredJacobian:
-    return StoredJacobian(point.dense_adjoint() * _trust(point), np.eye(len(point.residual)))
+    return StoredJacobian(point.dense_adjoint() * _row_weights(point), np.eye(len(point.residual)))

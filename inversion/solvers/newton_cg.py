@@ -61,7 +61,8 @@ class NewtonCG(Solver):
 
     def iterate(self, objective: Objective, x: Array, memory: Memory) -> Iterator[State]:
         model = QuadraticModel(objective, self.preconditioner == "auto", self.max_inner_iterations)
-        control, duals = StepControl(model, memory.get("radius", np.inf)), _Duals(objective.penalties, memory)
+        control = StepControl(model, memory.get("radius", np.inf), memory.get("reach", np.inf))
+        duals = _Duals(objective.penalties, memory)
         point, expected_residual = objective.at(np.clip(x, *objective.box)), None
         progress = _Progress(self.tolerance, memory.get("first_objective", point.value))
         full = bool(memory.get("full", self.hessian == "full"))
@@ -69,13 +70,14 @@ class NewtonCG(Solver):
             products, progress.value = model.products, point.value
             model.move_to(point, duals.hessians(point.x), progress.steps_left(primal_dual=bool(duals.stored())))
             optimality = progress.optimality(model.decrement, bounded=objective.is_bounded)
+            kept = {"radius": control.radius, "reach": control.reach, "first_objective": progress.first, "full": full}
             state = State(
                 point.x,
                 point.value,
                 point.misfit,
                 optimality,
                 **self.verdict(optimality),
-                memory={"radius": control.radius, "first_objective": progress.first, "full": full, **duals.stored()},
+                memory=kept | duals.stored(),
                 details={"inner_iterations": products},
             )
             yield state

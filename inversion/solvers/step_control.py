@@ -40,11 +40,11 @@ class StepControl:
 
     Attributes:
         radius: In the prior's norm. It is infinite until a step fails, or the Hessian may be indefinite.
+        reach: The furthest that one entry may move.
     """
 
-    def __init__(self, model: QuadraticModel, radius: float) -> None:
-        self._model, self.radius = model, radius
-        self._reach = np.inf  # the furthest that one entry may move
+    def __init__(self, model: QuadraticModel, radius: float, reach: float) -> None:
+        self._model, self.radius, self.reach = model, radius, reach
 
     def close(self, radius: float) -> None:
         """Give the trust region this radius if it has none yet."""
@@ -53,7 +53,7 @@ class StepControl:
     def take(self, point: Point, descent: Descent) -> Step | None:
         """Find an acceptable point along the projected step, and learn from it for the next."""
         layout = point.objective.layout
-        longest = min(1.0, self._reach / max(layout.max(np.abs(descent.step)), 1e-300))
+        longest = min(1.0, self.reach / max(layout.max(np.abs(descent.step)), 1e-300))
         if (step := self._search(point, descent, longest)) is None:
             return None
         if step.trusted < longest or step.ratio < (0.1 if longest == 1 else 0.5):
@@ -62,7 +62,7 @@ class StepControl:
             self.radius = max(self.radius, 3 * descent.norm)
         if not point.objective.model.is_linear:
             moved = layout.max(np.abs(step.point.x - point.x))
-            self._reach = max(self._reach, 2 * moved * (step.ratio > 0.75)) if np.isfinite(self._reach) else 3 * moved
+            self.reach = max(self.reach, 2 * moved * (step.ratio > 0.75)) if np.isfinite(self.reach) else 3 * moved
         return step
 
     def _search(self, point: Point, descent: Descent, length: float) -> Step | None:

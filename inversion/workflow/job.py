@@ -205,7 +205,8 @@ class Job:
         if self._run is None:
             return None
         source, target = self._run.objective, self._chain[self.stage.depth if depth is None else depth].objective
-        return self._run.state.x if source.unknowns is target.unknowns else carry(source, self._run.state.x, target)
+        x = self._run.state.x
+        return x if source.unknowns is target.unknowns else carry(source, x, target, recycle=not self.stop)
 
     def _unstarted(self, x: Array | None) -> Run:
         """Return a solve on the finest level that has got no further than its start."""

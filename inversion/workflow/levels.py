@@ -17,7 +17,7 @@ from inversion.linalg.operators import Identity, Map, Operator, Sum
 from inversion.solvers.data_space import pass_on_jacobian
 
 
-def carry(source: Objective, x: Array, target: Objective) -> Array:
+def carry(source: Objective, x: Array, target: Objective, *, recycle: bool = True) -> Array:
     """Return the unknowns of `target` that stand for the same fields as `x`, and pass on what can be recycled."""
     old, new = source.unknowns, target.unknowns
     if [part.name for part in old.parts] != [part.name for part in new.parts]:
@@ -28,7 +28,8 @@ def carry(source: Objective, x: Array, target: Objective) -> Array:
         return new.represent(np.concatenate([_between_fields(a, b) @ values[a.name] for a, b in pairs]))
     terms = [b.select.T @ (_between_bases(a, b) if a.basis else _between_fields(a, b)) @ a.select for a, b in pairs]
     move = Sum(old.layout, new.layout, terms)
-    pass_on_jacobian(source, x, target, move)
+    if recycle:
+        pass_on_jacobian(source, x, target, move)
     if "members" in source.recycled and all(a.basis for a, _ in pairs):
         target.recycled["members"] = source.recycled["members"]
     return move @ x
