@@ -3,6 +3,7 @@
 import hashlib
 import os
 import signal
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -98,6 +99,31 @@ def test_a_stopped_run_has_status_3_and_resumes(folder):
 def test_a_signal_during_the_set_up_stops_the_run_in_order(folder):
     write(folder / "stop.py", f"import os\nos.kill({os.getpid()}, {int(signal.SIGUSR1)})")
     assert "SIGUSR1" in run(H1, folder, SMALL, f"plugins=['{folder}/stop.py']", status=3)["reason"]
+
+
+@pytest.mark.parametrize(("presses", "status"), [(1, 3), (2, 130)])
+def test_the_first_ctrl_c_leaves_a_checkpoint_and_the_second_ends_the_job(folder, presses, status):
+    def press(*_):
+        for _ in range(presses):
+            signal.raise_signal(signal.SIGINT)
+
+    before = signal.getsignal(signal.SIGINT)
+    with mock.patch("inversion.workflow.progress.ProgressTable.show", press):
+        run(H1, folder, SMALL, status=status)
+    assert (folder / "checkpoint.npz").exists() == (presses == 1)
+    assert signal.getsignal(signal.SIGINT) is before
+
+
+def test_the_chosen_weight_is_printed(folder):
+    outcome = run(H1, folder, "mesh.cells=[24,24]", "prior.weight=auto", "data.sigma=0.01")
+    assert f"weight {outcome['weight_search']['weight']:.6g};" in outcome.printed
+
+
+def test_a_row_without_a_sigma_is_simulated_as_missing_unless_one_is_given(folder):
+    table = write(folder / "in.csv", "x,y,value,sigma\n0.2,0.2,1,0.1\n0.5,0.5,,\n")
+    for name, more, missing in (("a.csv", [], [False, True]), ("b.csv", ["simulate.sigma=0.1"], [False, False])):
+        command("simulate", H1, "--out", folder / name, settings=[SMALL, f"data.file={table}", *more])
+        assert list(np.isnan(inversion.read_measurements(folder / name).values)) == missing
 
 
 def test_an_earlier_result_is_kept_unless_told_otherwise(scripted, folder):
@@ -241,8 +267,16 @@ def test_a_laplace_run_adds_the_standard_deviation(scripted, folder):
 
 
 @pytest.mark.parallel
-def test_a_refused_posterior_keeps_the_result(folder):
-    assert "no Laplace approximation" in refusal(BLUR, folder, "mesh.cells=[64]", "posterior.kind=laplace")
+def test_a_posterior_that_the_prior_cannot_have_is_refused_before_the_solve(folder):
+    settings = ["mesh.cells=[64]", "posterior.kind=laplace"]
+    assert "no Laplace approximation" in command("check", BLUR, settings=settings, status=2)
+    assert "no Laplace approximation" in refusal(BLUR, folder, *settings)
+    assert not (folder / "checkpoint.npz").exists()
+
+
+@pytest.mark.parallel
+def test_a_posterior_that_fails_keeps_the_result(scripted, folder):
+    assert "tolerance must be" in refusal(scripted, folder, "posterior={kind='laplace', tolerance=2}")
     assert inversion.load(folder).summary["converged"]
 
 

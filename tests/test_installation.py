@@ -60,6 +60,8 @@ with h5py.File(sys.argv[1] + "/a.h5", "w") as file:
 
 
 def test_h5py_works_where_numba_is_installed(tmp_path):
+    if not hasattr(pytest.importorskip("dolfinx.fem.petsc"), "get_petsc_lib"):
+        pytest.skip("this DOLFINx loads PETSc in another way")
     (tmp_path / "numba.py").write_text("raise ImportError")
     python("-c", WITH_NUMBA, tmp_path)
 

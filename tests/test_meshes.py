@@ -129,6 +129,9 @@ def test_overlapping_and_interior_groups(folder, text, encoding):
         assert count(domain.boundary("fault")) == count(domain.boundary("3")) == pieces
         assert same(domain.region(7), domain.region("y < x"))
         assert volume(domain, "shared") == pytest.approx(1)
+        measures = [domain.ds("shared"), domain.ds("rivi\u00e8re"), domain.dx("shared"), domain.dx([7], degree=1)]
+        sizes = [WORLD.allreduce(dolfinx.fem.assemble_scalar(compile_form(1 * measure))) for measure in measures]
+        assert sizes == pytest.approx([2, 1, 1, 0.5])
         assert same(np.intersect1d(domain.cell_tags.find(7), domain.region("all")), domain.region(7))
         domain = domain.refined()
     for selector in "coast", 7, "x == 2", []:

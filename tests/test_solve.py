@@ -126,3 +126,17 @@ def test_the_petsc_objects_of_an_earlier_mesh_are_freed():
     gc.collect()
     inversion.solve(steps(mesh=True), max_iterations=0)
     assert witness.getRefCount() == 1
+
+
+def test_progress_prints_a_line_for_each_iteration(capsys):
+    problem = inversion.Problem(
+        inversion.LinearModel(np.tri(6)), inversion.Measurements(np.ones(6), 0.1), inversion.Gaussian()
+    )
+    inversion.solve(problem)
+    assert not capsys.readouterr().out
+    result = inversion.solve(problem, progress=True)
+    printed, *elsewhere = problem.model.world.allgather(capsys.readouterr().out)
+    heading, *rows = printed.strip().splitlines()
+    assert not any(elsewhere)
+    assert heading.split()[:2] == ["iteration", "objective"]
+    assert [float(row.split()[1]) for row in rows] == pytest.approx([row["objective"] for row in result.history])

@@ -276,3 +276,30 @@ def test_a_region_is_measured_with_positive_weights_for_any_degree():
     field = as_mesh_field(V)
     observe = Region().operator(field)
     assert observe.range.norm(observe @ field.values(lambda x: x[0] ** 4)) == pytest.approx(1 / 3)
+
+
+def test_a_prediction_does_not_depend_on_earlier_ones():
+    """The roots of (u - m)(u - m - 3) are 0 and 3 for m = 0. From the state 3.5, Newton's method would find 3."""
+    V, Q = spaces(1)
+    model = SteadyPDE(lambda u, m, v: (u - m) * (u - m - 3) * v * dx, state=V, parameter=Q, observe=Points([[0.5]]))
+    assert [model.predict(m)[0] for m in (0.0, 3.5, 0.0)] == pytest.approx([0, 3.5, 0], abs=1e-9)
+
+
+def test_boundary_terms_go_by_name_and_must_cover_something():
+    square = inversion.generate_mesh([4, 4])
+    V = dolfinx.fem.functionspace(square.mesh, ("Lagrange", 1))
+
+    def model(ds):
+        def residual(u, m, v):
+            return diffusion(u, m, v) + (u - 3) * v * ds
+
+        bcs = [dolfinx.fem.dirichletbc(0.0, dolfinx.fem.locate_dofs_topological(V, 1, square.boundary("left")), V)]
+        return SteadyPDE(residual, state=V, parameter=V, bcs=bcs, observe=Points([[1.0, 0.3]]))
+
+    assert model(square.ds("right", degree=2)).predict(0.0) == pytest.approx([1.5])
+    with pytest.raises(InputError, match=r"ds\(7\), which covers nothing.*1, 2, 3, 4"):
+        model(ufl.ds(7, domain=square.mesh, subdomain_data=square.facet_tags))
+    with pytest.raises(InputError, match="without subdomain_data"):
+        model(ufl.ds(2))
+    with pytest.raises(InputError, match="'top'"):
+        square.ds("north")

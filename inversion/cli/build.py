@@ -117,7 +117,10 @@ class Builder:
         return self._problem(self._calibrated(self.model(domain, lambda: data)), priors)
 
     def add_coarse_levels(self, problem: Problem) -> None:
-        """Chain coarser meshes below `problem`, or coarser wavelet grids if its mesh is fixed."""
+        """Chain coarser meshes below `problem`, and on request coarser wavelet grids where its mesh is fixed.
+
+        Those save Newton steps but no time, since the PDE costs as much as before.
+        """
         field, wanted = problem.model.parameter.main, self.case.solver.coarse_to_fine
         pays = field.dimension > 1 and self.case.model.is_pde
         if not (pays if wanted is None else wanted):
@@ -127,7 +130,7 @@ class Builder:
             try:
                 if self.can_coarsen(-steps):
                     problem.coarse = self.problem(self.domain(-steps), -steps)
-                elif 2.0 ** (deepest - steps) >= _COARSEST[dimension]:
+                elif wanted and 2.0 ** (deepest - steps) >= _COARSEST[dimension]:
                     priors = [_coarser(entry, steps, deepest) for entry in self.case.priors]
                     problem.coarse = self._problem(problem.model, priors)
                 else:

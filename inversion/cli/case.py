@@ -22,6 +22,7 @@ from inversion.core.prior import Prior
 from inversion.errors import InputError
 from inversion.forward.experiments import RankGroups
 from inversion.parallel import on_root
+from inversion.problem import Problem
 from inversion.registry import MODELS, PRIORS, SOLVERS
 from inversion.solvers.base import Solver
 from inversion.solvers.choice import choose_solver
@@ -76,6 +77,15 @@ class Case:
             if str(error).startswith(f"{self.source.path}: "):
                 raise
             raise self.source.error(key, str(error)) from None
+
+    def require_posterior_fits(self, problem: Problem) -> None:
+        """Refuse before the solve a posterior that these priors cannot have."""
+        if self.posterior:
+            from inversion.posterior.laplace import require_curvature
+            from inversion.posterior.target import require_fixed_variances
+
+            with self.blaming("posterior"):
+                (require_curvature if self.posterior == "laplace" else require_fixed_variances)(problem)
 
     def choose_solver(self, objective: Objective) -> Solver:
         """Return the solver that the case names, or else the default one, with its settings."""

@@ -32,14 +32,14 @@ def check(path: Path, settings: Sequence[str]) -> int:
     domain = builder.domain(refinement)
     problem = builder.problem(domain, refinement)
     solver = case.choose_solver(problem.objective)
+    case.require_posterior_fits(problem)
     builder.truth(problem.model)
     if refinement:
         say(f"The mesh has {builder.cells()} divisions. It is checked at {builder.cells(refinement)}.")
     say(describe(case, problem, solver))
     say(f"Inputs: {', '.join(case.hashes())}")
     if domain:
-        topology = domain.mesh.topology
-        say(f"Mesh: {topology.index_map(topology.dim).size_global:,} cells ({topology.cell_name()})")
+        say(f"Mesh: {domain}")
     misfit = problem.objective.misfit
     if missing := misfit.layout.size - misfit.count:
         say(f"Missing values, which are left out: {missing:,}")

@@ -14,7 +14,7 @@ import inversion
 from inversion.cli.build import Builder
 from inversion.cli.case import Case
 from inversion.cli.job import CONVERGED, NOT_CONVERGED, Job, say
-from inversion.cli.progress import progress, show_chains
+from inversion.cli.progress import chain_progress, iterating
 from inversion.errors import InputError, SolveError
 from inversion.io.files import make_folder, write_json
 from inversion.linalg.counters import numerical_clock
@@ -39,6 +39,7 @@ def run(path: Path, out: Path, settings: Sequence[str], *, resume: bool, overwri
     on_root(case.comm, lambda: _require_writable(out))
     problem, setup_seconds = _build(builder, job, coarse=start is None)
     solver = case.choose_solver(problem.objective)
+    case.require_posterior_fits(problem)
     truth = builder.truth(problem.model) if _truth_applies(case) else None
     provenance = {"case": case.resolved(), "inputs": case.hashes()}
     say(describe(case, problem, solver))
@@ -48,8 +49,8 @@ def run(path: Path, out: Path, settings: Sequence[str], *, resume: bool, overwri
     group = case.chain_groups.index if case.chain_groups else 0
     own_checkpoints = replace(checkpoints, folder=out / f"group-{group}") if group else checkpoints
     before = job.elapsed - problem.setup_seconds
-    with progress(case.comm) as show:
-        result = solve(problem, solver, start=start, callback=show, checkpoints=own_checkpoints)
+    with iterating(case.comm):
+        result = solve(problem, solver, start=start, checkpoints=own_checkpoints, progress=group == 0)
     result.summary.update(provenance)
     seconds = result.summary["seconds"]
     seconds["solve"] += setup_seconds
@@ -95,8 +96,12 @@ def _posterior(case: Case, result: Result, checkpoints: Checkpoints) -> Posterio
     clock = numerical_clock()
     options = case.posterior_options
     if case.posterior == "mcmc":
-        options = options | {"checkpoints": checkpoints, "groups": case.chain_groups, "callback": show_chains}
-    posterior = getattr(inversion, str(case.posterior))(result, **options)
+        options = options | {"checkpoints": checkpoints, "groups": case.chain_groups, "callback": chain_progress()}
+        with iterating(case.comm):
+            posterior: Posterior = inversion.mcmc(result, **options)
+    else:
+        posterior = inversion.laplace(result, **options)
+        say(f"{posterior.summary['meaning']}")
     seconds = result.summary["seconds"]
     seconds["posterior"] = numerical_clock() - clock
     seconds["solve"] += seconds["posterior"]
@@ -145,9 +150,11 @@ def _closing_lines(result: Result, out: Path) -> str:
     summary = result.summary
     figures = [f"Objective {result.objective:.10g}", f"misfit {result.misfit:.6g}"]
     figures += [f"{summary['nonzeros']:,} non-zeros"] if summary.get("nonzeros") is not None else []
+    figures += [f"weight {summary['weight_search']['weight']:.6g}"] if "weight_search" in summary else []
+    steps = f"{result.iterations} iteration{'s' * (result.iterations != 1)}"
     shown = [str(out / name) for name in ("result.png", "report.html") if (out / name).exists()]
     return (
-        f"\n{'Converged' if result.converged else 'NOT converged'} after {result.iterations} iterations: "
+        f"\n{'Converged' if result.converged else 'NOT converged'} after {steps}: "
         f"{result.reason}.\n{', '.join(figures)}; solved in {summary['seconds']['solve']:.3g} s.\n"
         f"The results are in {out}." + (f" Look at {' or '.join(shown)}." if shown else "")
     )

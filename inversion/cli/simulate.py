@@ -6,6 +6,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -46,14 +47,14 @@ def simulate(path: Path, out: Path | None, settings: Sequence[str], *, overwrite
         raise InputError("Only a model with sensors can be simulated, not one that observes a field.")
     clean = model.predict(builder.truth(model))
     if layout.cache_info().currsize and len(layout().values) == len(clean):
-        data = replace(layout(), values=clean)
+        data = layout()
     else:
         data = Measurements(clean, points=model.sensors)
     noise = np.random.default_rng(table.seed).standard_normal(len(clean))
     if (file := case.tables.data.covariance) and not (table.sigma or table.relative):
         data = replace(data, values=clean + _correlated(builder, file, noise), sigma=None)
     else:
-        sigma = _sigma(case, data)
+        sigma = _sigma(case, clean, data.sigma)  # a row whose sigma is empty stays empty
         data = replace(data, values=clean + sigma * noise, sigma=sigma)
     write_measurements(out, data, case.comm)
     say(f"Wrote {len(clean):,} measurements to {out}, from {model.parameter.layout.size:,} parameter values.")
@@ -99,11 +100,11 @@ def _grid(mesh: dolfinx.mesh.Mesh, counts: Sequence[int]) -> Array:
     return points[shares.gather(interpolation(field, points[shares.owned], None)[1])]
 
 
-def _sigma(case: Case, data: Measurements) -> Array | float:
+def _sigma(case: Case, clean: Array, stated: Any) -> Array | float:
     table = case.tables.simulate
     if table.relative:
-        return float(np.hypot(table.sigma or 0, table.relative * np.sqrt(np.mean(data.values**2))))
-    for sigma in (table.sigma, case.tables.data.sigma, data.sigma):
+        return float(np.hypot(table.sigma or 0, table.relative * np.sqrt(np.mean(clean**2))))
+    for sigma in (table.sigma, case.tables.data.sigma, stated):
         if sigma is not None:
             return sigma
     raise case.source.error("simulate.sigma", "the noise level is missing. Give this key, or simulate.relative.")

@@ -53,6 +53,7 @@ class Measurements:
                 sigma = np.broadcast_to(np.asarray(self.sigma, dtype=float), present.shape)
             except ValueError:
                 raise InputError(f"{self.source}: sigma must be one number, or one for each value.") from None
+            self._refuse(present & np.isnan(sigma), "sigma is missing. Give one, or leave the value empty too")
             self._refuse(present & ~(np.isfinite(sigma) & (sigma > 0)), "sigma must be a positive number")
             object.__setattr__(self, "sigma", sigma if np.ndim(self.sigma) else float(self.sigma))
 

@@ -17,6 +17,7 @@ from inversion.errors import InputError, SolveError
 from inversion.fem.assembly import MatrixAssembler, VectorAssembler
 from inversion.fem.compile import differentiate, fix_quadrature
 from inversion.fem.field import as_mesh_field
+from inversion.fem.tags import require_tags
 from inversion.forward.constraints import Constraints
 from inversion.linalg.counters import off_the_clock
 from inversion.linalg.layout import Array
@@ -48,6 +49,7 @@ def checked_residual(residual: Callable[..., ufl.Form], **symbols: Any) -> ufl.F
             raise InputError(
                 f"Every term of the residual must be linear in the test function v. Its arguments are {signature}."
             ) from None
+    require_tags(form, "The residual")
     return fix_quadrature(form)
 
 

@@ -26,6 +26,7 @@ from inversion.fem.geometry import (
     quadrature_weights,
 )
 from inversion.fem.interpolation import Component, basis_values, interpolation, scalar_subspaces
+from inversion.fem.tags import require_tags
 from inversion.forward.coefficients import Coefficients
 from inversion.linalg.layout import Array, Layout, hash_keys
 from inversion.linalg.operators import Operator, Replicate, Sum
@@ -67,7 +68,7 @@ class Points(Observation):
         if not 0 <= radius < np.inf:
             raise InputError(f"The sensors' radius must be zero or positive, not {radius}.")
         self._radius = radius
-        self._where = points.where if isinstance(points, Measurements) else lambda i: f"The points, row {i + 1}"
+        self._where = points.where if isinstance(points, Measurements) else lambda i: f"Point {i + 1} of {len(points)}"
         coordinates = points.points if isinstance(points, Measurements) else points
         if coordinates is None or np.size(coordinates) == 0:
             raise InputError("There are no sensor positions. Give the measurements the columns x, y and z.")
@@ -89,11 +90,13 @@ class Points(Observation):
         found = found.reshape(-1, len(offsets))
         lost = np.flatnonzero(~shares.gather(found[:, 0]))
         if len(lost):
-            spans = " x ".join(f"[{a:.10g}, {b:.10g}]" for a, b in zip(*bounding_box(mesh), strict=True))
+            (low, high), point = bounding_box(mesh), points[lost[0], :dimension]
+            spans = " x ".join(f"[{a:.10g}, {b:.10g}]" for a, b in zip(low, high, strict=True))
+            place = "in a hole or notch" if np.all((low <= point) & (point <= high)) else f"which spans {spans}"
             more = f" So do {len(lost) - 1} more." if len(lost) > 1 else ""
             raise InputError(
-                f"{self._where(lost[0])}: the point ({', '.join(f'{c:.10g}' for c in points[lost[0]])}) lies outside "
-                f"the mesh, which spans {spans}.{more} Move or remove it, and check the units."
+                f"{self._where(lost[0])}: the point ({', '.join(f'{c:.10g}' for c in point)}) lies outside "
+                f"the mesh, {place}.{more} Move or remove it, and check the units."
             )
         components = matrix.range.size // (len(points) * len(offsets))
         self.sensors = np.repeat(points[:, :dimension], components, axis=0)
@@ -185,6 +188,7 @@ class CombinedFunctionals:
         mesh = u.function_space.mesh
         self.weights = dolfinx.fem.Constant(mesh, np.zeros(len(forms)))
         self.form = fix_quadrature(sum((self.weights[i] * form for i, form in enumerate(forms)), ufl.Form([])))
+        require_tags(self.form, "A functional")
         slope = differentiate(self.form, u)
         if slope.empty() or u in slope.coefficients():
             raise InputError("Functionals must be integrals that are linear in the state.")

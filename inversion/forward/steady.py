@@ -34,7 +34,8 @@ class SteadyPDE(Model):
         sources: `Points` for point sources, or `Functionals` for distributed ones.
         strengths: That of each source; with many experiments, one row for each.
         ties: Arrays of local degrees of freedom that share one unknown, as on a perfect conductor.
-        guess: Where Newton's method starts for a nonlinear PDE: a number, callable or function.
+        guess: Where Newton's method starts for a nonlinear PDE: a number, callable or function. During an
+            inversion it starts from the last state.
         admissible: Says which values of the parameter are allowed, such as `lambda m: m > 0`. An optimiser's
             step to others is rejected.
         linear_solver: "auto", "direct", "multigrid", or a dictionary of PETSc options.
@@ -75,9 +76,12 @@ class SteadyPDE(Model):
         self._forms.m.require_admissible(m)
         return SteadyEvaluation(self._forms, m)
 
+    def predict(self, parameter: Any) -> Array:
+        return self._afresh(parameter).prediction
+
     def state(self, parameter: Any) -> Any:
         """Return the solution for a parameter as a DOLFINx function, or a list with one for each experiment."""
-        states = self.evaluate(self.parameter.values(parameter, "parameter")).states
+        states = self._afresh(parameter).states
         functions = [self._forms.field.wrap(state, "state") for state in states.T]
         return functions if self._forms.count > 1 else functions[0]
 
@@ -85,6 +89,12 @@ class SteadyPDE(Model):
         if self._forms.functionals or self._forms.count > 1:
             return super().observe(state)
         return self._forms.observe @ self._forms.field.values(state, "measured field")
+
+    def _afresh(self, parameter: Any) -> SteadyEvaluation:
+        """Solve from the guess, so that earlier calls do not choose among a nonlinear PDE's solutions."""
+        m = self.parameter.values(parameter, "parameter")
+        self._forms.m.require_admissible(m)
+        return SteadyEvaluation(self._forms, m, afresh=True)
 
     @property
     def dense_adjoint_cost(self) -> float:

@@ -27,14 +27,14 @@ class SteadyEvaluation(Evaluation):
     All evaluations of a model share its matrices. One that finds them overwritten assembles them again.
     """
 
-    def __init__(self, forms: SteadyForms, m: Array) -> None:
+    def __init__(self, forms: SteadyForms, m: Array, *, afresh: bool = False) -> None:
         self._forms, self._m, equation = forms, m.copy(), forms.equation
         forms.m.assign(m)
         if equation.is_linear:
             self._factorise(assigned=True)
             self.states = equation.solve_linear(forms.lifts, forms.loads)
         else:
-            self.states = self._solve_nonlinear()[:, None]
+            self.states = self._solve_nonlinear(afresh)[:, None]
         self._b = forms.functionals.state_derivative() if forms.functionals else forms.observe
         self.prediction = (self._b @ self.states).ravel(order="F")
         self._last_adjoint: tuple[Array, list[Array]] = np.zeros((0, 0, 0)), []
@@ -102,8 +102,8 @@ class SteadyEvaluation(Evaluation):
         solutions = self._forms.equation.solve_linearised(np.column_stack(loads), **options)
         return [part.reshape(loads[0].shape) for part in np.hsplit(solutions, len(loads))]
 
-    def _solve_nonlinear(self) -> Array:
-        """Start from the model's latest state, which is usually close, and else from the guess."""
+    def _solve_nonlinear(self, afresh: bool) -> Array:
+        """Start from the model's latest state, which is usually close, and else from the guess; or the other way."""
         forms, equation = self._forms, self._forms.equation
         forms.release("matrix")
 
@@ -111,12 +111,13 @@ class SteadyEvaluation(Evaluation):
             start = equation.constraints.with_values(start, forms.lifts[:, 0])
             return equation.solve_nonlinear(start, forms.loads[:, 0])
 
+        first, second = (forms.guess, forms.last_state) if afresh else (forms.last_state, forms.guess)
         try:
-            forms.last_state = solve(forms.last_state)
+            forms.last_state = solve(first)
         except SolveError:
-            if forms.last_state is forms.guess:
+            if second is first:
                 raise
-            forms.last_state = solve(forms.guess)
+            forms.last_state = solve(second)
         return forms.last_state
 
     def _assign(self, experiment: int) -> None:

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 import dolfinx
 import numpy as np
+import ufl
 
 from inversion.errors import InputError
 from inversion.fem.geometry import bounding_box, cell_midpoints, owned_cells
@@ -20,6 +21,7 @@ from inversion.parallel import together
 Descendants = Callable[[Array], Array]
 """Given the nodes of some facets, one facet to a row, return the local facets that refinement made of them."""
 
+Group = str | int | Sequence[str | int]
 Selector = str | int | Callable[[Array], Array] | Sequence["Selector"]
 
 
@@ -69,6 +71,20 @@ class Domain:
     def region(self, selector: Selector) -> Array:
         """Return the selected cells that this rank owns. A condition selects cells by their midpoints."""
         return self._select("region", selector)
+
+    def ds(self, group: Group, *, degree: int | None = None) -> ufl.Measure:
+        """Return the measure of a named or numbered boundary, or of a list of them, with this quadrature degree."""
+        return self._measure("boundary", group, degree)
+
+    def dx(self, group: Group, *, degree: int | None = None) -> ufl.Measure:
+        """Return that of a region, or of a list of them."""
+        return self._measure("region", group, degree)
+
+    def __repr__(self) -> str:
+        topology = self.mesh.topology
+        cells = f"{topology.index_map(topology.dim).size_global:,} cells ({topology.cell_name()})"
+        named = {"boundaries": self._listed("boundary"), "regions": self._listed("region")}
+        return "; ".join([cells, *(f"{kind} {listed}" for kind, listed in named.items() if listed)])
 
     def refined(self) -> Domain:
         """Return the domain with every edge halved, and with the same boundaries and regions."""
@@ -145,6 +161,31 @@ class Domain:
                 inside = np.reshape(selector(nodes.reshape(3, -1)), nodes.shape[1:]).all(axis=1)
         return np.union1d(entities[inside], self._inherit(selector)) if outer and self._inherit else entities[inside]
 
+    def _measure(self, kind: str, group: Group, degree: int | None) -> ufl.Measure:
+        symbol, tags = ("ds", self.facet_tags) if kind == "boundary" else ("dx", self.cell_tags)
+        members, entities = group if isinstance(group, list | tuple) else [group], self._select(kind, group)
+        numbers = [self._number(kind, one) for one in members]
+        if None in numbers:
+            raise InputError(
+                f"{symbol} takes the names or numbers of {self.source}, not {group!r}. It has "
+                f"{self._listed(kind) or 'none'}. For all of the mesh, or with ufl.conditional, use ufl.{symbol}."
+            )
+        # An entity carries one number. So the numbers on these ones must serve, and must be on no others.
+        is_chosen = np.isin(tags.indices, entities)
+        is_owned = tags.indices < self.mesh.topology.index_map(tags.dim).size_local
+        gathered = self.mesh.comm.allgather([set(tags.values[w].tolist()) for w in (is_chosen, is_owned & ~is_chosen)])
+        inside, outside = (set().union(*sets) for sets in zip(*gathered, strict=True))
+        if inside & outside:
+            raise InputError(f"{group!r} partly overlaps another group of {self.source}. Make the two disjoint.")
+        measure = ufl.Measure(symbol, self.mesh, tuple(sorted(inside)), subdomain_data=tags)
+        return measure if degree is None else measure(degree=degree)
+
+    def _listed(self, kind: str) -> str:
+        tags = self._tags[kind]
+        names = {number: name for name, number in (tags.names or {}).items()}
+        groups = [f"{names[number]!r} ({number})" if number in names else str(number) for number in tags.numbers]
+        return ", ".join(groups[:100]) + (f" and {len(groups) - 100} more" if len(groups) > 100 else "")
+
     def _mesh_tags(self, kind: str) -> dolfinx.mesh.MeshTags:
         dim, tags = self._dimension(kind), self._tags[kind]
         index_map = self.mesh.topology.index_map(dim)
@@ -157,14 +198,11 @@ class Domain:
         return dolfinx.mesh.meshtags(self.mesh, dim, entities.astype(np.int32), numbers[first].astype(np.int32))
 
     def _miss(self, kind: str, selector: Any) -> NoReturn:
-        tags = self._tags[kind]
-        names = {number: name for name, number in (tags.names or {}).items()}
-        groups = [f"{names[number]!r} ({number})" if number in names else str(number) for number in tags.numbers]
-        listed = ", ".join(groups[:100]) + (f" and {len(groups) - 100} more" if len(groups) > 100 else "")
+        listed = self._listed(kind)
         box = zip("xyz", *bounding_box(self.mesh), strict=False)
         extent = ", ".join(f"{low:z.12g} <= {axis} <= {high:z.12g}" for axis, low, high in box)
         raise InputError(
             f"{self.source} has no {kind} {selector.text if isinstance(selector, Formula) else selector!r}. "
-            + (f"Choose from {listed}, or use" if groups else "It defines none, so use")
+            + (f"Choose from {listed}, or use" if listed else "It defines none, so use")
             + f" 'all' or a condition on the coordinates, which span {extent}."
         )

@@ -163,7 +163,7 @@ class _Request:
             elif name in self.columns or name == self.key:
                 raise InputError(
                     f"{source} has no column {heading!r} to read as {name}, only {', '.join(map(repr, headings))}. "
-                    "Rename one, or map it with `columns`."
+                    f'Rename one, or map it with `columns`, as in columns = {{ {name} = "{headings[-1]}" }}.'
                 )
         return positions
 

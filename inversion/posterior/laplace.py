@@ -9,8 +9,7 @@ import numpy as np
 
 from inversion.core.hierarchy import ConditionallyGaussian
 from inversion.core.objective import Point
-from inversion.core.penalty import GroupNorm, Penalty
-from inversion.core.prior import Prior
+from inversion.core.penalty import GroupNorm
 from inversion.errors import InputError
 from inversion.linalg.counters import numerical_clock
 from inversion.linalg.layout import Array
@@ -20,6 +19,7 @@ from inversion.posterior.low_rank import LowRankGaussian
 from inversion.posterior.quantity import weights_of
 from inversion.posterior.spectrum import approximate
 from inversion.posterior.variance import pointwise_variance
+from inversion.problem import Problem
 from inversion.workflow.result import Result
 
 
@@ -49,8 +49,8 @@ def laplace(
         raise InputError(f"laplace: tolerance must be between 0 and 1, not {tolerance!r}.")
     point = result.point
     objective, layout = point.objective, point.objective.model.parameter.layout
-    priors = [prior for _, prior in result.problem.priors]
-    penalties = [_smooth(prior, penalty, point.x) for prior, penalty in zip(priors, objective.penalties, strict=True)]
+    require_curvature(result.problem)
+    penalties = [p.conditional(point.x) if isinstance(p, ConditionallyGaussian) else p for p in objective.penalties]
     curvature = PriorCurvature(objective.unknowns, penalties, point.x)
     cutoff = (1 + tolerance) ** 2 - 1
     gaussian = approximate(point, curvature, cutoff=cutoff, rank=rank, gauss_newton=hessian != "full")
@@ -102,17 +102,15 @@ class Laplace(Posterior):
         return max(float(self._gaussian.layout.dot(weights, self._gaussian.covariance(weights))), 0.0)
 
 
-def _smooth(prior: Prior, penalty: Penalty, x: Array) -> Penalty:
-    """Return the penalty whose Hessian stands for the prior."""
-    if isinstance(penalty, ConditionallyGaussian):
-        return penalty.conditional(x)
-    if not penalty.is_smooth:
-        remedies = ["sample the posterior (mcmc)"] + ["give the prior some smoothing"] * hasattr(prior, "smoothing")
-        raise InputError(
-            f"The {type(prior).__name__} prior has no finite curvature at zero, where the most probable field sits, "
-            f"so there is no Laplace approximation. Instead, {' or '.join(remedies)}."
-        )
-    return penalty
+def require_curvature(problem: Problem) -> None:
+    """Refuse a problem that has no Laplace approximation."""
+    for (_, prior), penalty in zip(problem.priors, problem.objective.penalties, strict=True):
+        if not (penalty.is_smooth or isinstance(penalty, ConditionallyGaussian)):
+            remedies = ["sample the posterior (mcmc)"] + ["give the prior some smoothing"] * hasattr(prior, "smoothing")
+            raise InputError(
+                f"The {type(prior).__name__} prior has no finite curvature at zero, where the most probable field "
+                f"sits, so there is no Laplace approximation. Instead, {' or '.join(remedies)}."
+            )
 
 
 def _meaning(point: Point) -> str:

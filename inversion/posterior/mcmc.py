@@ -96,7 +96,8 @@ def mcmc(
     done = int(max(ensemble.step - burn_in, 0))
     summary: dict[str, Any] = {"kind": "mcmc", **settings, "steps": done, "finished": not reason, "warnings": []}
     if reason:
-        summary["warnings"].append(f"The chains were {reason}, after {done} of {steps} steps. Resume the run.")
+        made = f"{ensemble.step} of {burn_in + steps} steps, burn-in included"
+        summary["warnings"].append(f"The chains were {reason}, after {made}. Resume the run.")
     vectors = {}
     if done >= _FEWEST_STEPS:
         records = ensemble.records()

@@ -21,11 +21,21 @@ from inversion.posterior.curvature import PriorCurvature
 from inversion.posterior.low_rank import LowRankGaussian
 from inversion.posterior.marginals import Marginals
 from inversion.posterior.spectrum import approximate
+from inversion.problem import Problem
 from inversion.workflow.result import Result
 
 _CUTOFF = 0.02  # of the eigenvalues that shape a proposal
 _MOST_NEWTON_STEPS = 20
 _LEAST_GAIN = 0.01  # of energy, for which a Newton step is worth a new approximation
+
+
+def require_fixed_variances(problem: Problem) -> None:
+    """Refuse a problem with a hierarchical prior."""
+    if any(isinstance(penalty, ConditionallyGaussian) for penalty in problem.objective.penalties):
+        raise InputError(
+            "mcmc does not sample a hierarchical prior's variances. Use laplace, which holds them fixed, "
+            "or a Besov or l1 prior."
+        )
 
 
 class Target:
@@ -40,15 +50,11 @@ class Target:
     def __init__(self, result: Result) -> None:
         self.objective = objective = result.point.objective
         self._maps: dict[str, Marginals] = {}
+        require_fixed_variances(result.problem)
         self.white: list[Penalty] = []
         parts = {part.name: part for part in objective.unknowns.parts}
         self._others: list[tuple[str, Penalty]] = []
         for (name, _), penalty in zip(result.problem.priors, objective.penalties, strict=True):
-            if isinstance(penalty, ConditionallyGaussian):
-                raise InputError(
-                    "mcmc does not sample a hierarchical prior's variances. Use laplace, which holds them fixed, "
-                    "or a Besov or l1 prior."
-                )
             if name not in self._maps and isinstance(penalty, GroupNorm) and _is_separable(penalty, parts[name]):
                 select = parts[name].select
                 entries = select @ np.arange(objective.layout.local_size)

@@ -48,7 +48,7 @@ def overview(result: Result, *, posterior: Any = None, truth: Any = None) -> Fig
 
 
 def pictures(findings: Findings) -> tuple[bytes, list[tuple[Tile, bytes]]]:
-    """Return as PNG files the first picture (field, fit and convergence) and every tile."""
+    """Return as PNG files the first picture (field, uncertainty, fit and convergence) and every tile."""
     sheet, placed, fold = _draw(findings)
     pixels = np.asarray(sheet.canvas.buffer_rgba())  # type: ignore[attr-defined]
 
@@ -66,9 +66,8 @@ def _draw(findings: Findings) -> tuple[Sheet, list[tuple[Tile, Box]], float]:
     """Return the sheet, where each tile is, and how far down the first picture reaches."""
     views = sorted(findings.views[:_MOST_VIEWS], key=lambda view: "truth" not in view.layers)  # pairs share a row
     fields = [tile for view in views for tile in field_tiles(view, findings.sensors)]
-    first = [tile for tile in fields if tile.section == "Field"] + leading_tiles(findings)
-    further = further_tiles(findings)
-    placed = _place(first + further[:2] + [tile for tile in fields if tile.section != "Field"] + further[2:])
+    first = sorted(fields, key=lambda tile: tile.section != "Field") + leading_tiles(findings)
+    placed = _place(first + further_tiles(findings))
     fold, height = (box[1] + box[3] for _, box in (placed[len(first) - 1], placed[-1]))
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Data has no positive values")

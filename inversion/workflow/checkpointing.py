@@ -101,7 +101,8 @@ class Keeper:
         if exists:
             on_root(world, lambda: set_aside([self.path], self._kind))
         elif self._settings.resume and speaks(self._model):
-            print(f"There is no {self.path} to resume from, so the run starts afresh.", flush=True)
+            what = "the sampling" if self._kind == "chains" else "the run"
+            print(f"There is no {self.path} to resume from, so {what} starts afresh.", flush=True)
         return None
 
     def refuse(self, *differing: str) -> NoReturn:

@@ -53,7 +53,13 @@ class Job:
     """
 
     def __init__(
-        self, problem: Problem, solver: Solver, keeper: Keeper, meter: Meter, callback: Callback | None
+        self,
+        problem: Problem,
+        solver: Solver,
+        keeper: Keeper,
+        meter: Meter,
+        callback: Callback | None,
+        show: Callback | None,
     ) -> None:
         self._chain = [problem]
         while coarse := self._chain[-1].coarse:
@@ -61,6 +67,7 @@ class Job:
         for level in self._chain:
             collect_and_watch(level.model.parameter.layout)
         self._solver, self._keeper, self._meter, self._callback = solver, keeper, meter, callback
+        self._show = show  # on one rank only
         self.stage = self._stage_of_run = Stage.first(self._chain[-1], len(self._chain) - 1)
         self._run: Run | None = None  # the last solve that is done, which belongs to `_stage_of_run`
         self.stop = ""
@@ -162,6 +169,8 @@ class Job:
         assert isinstance(run.objective, _Tracked)
         alive = (p for p in run.objective.alive if p.x is run.state.x and p.objective is run.objective)
         self._point = next(alive, None)
+        if self._show:
+            self._show(run.history[-1] | {"stage": run.stage})
         if self._callback:
             answer = self._callback(run.history[-1] | {"stage": run.stage})
             if run.objective.model.world.allreduce(answer is True or answer is np.True_, MPI.LOR):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from petsc4py import PETSc  # noqa: F401  # as it starts, it installs handlers of its own
@@ -33,6 +33,26 @@ def listening() -> Iterator[None]:
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
         _caught.clear()
+
+
+@contextmanager
+def interrupting_in_order(notify: Callable[[], object]) -> Iterator[None]:
+    """Note the first Ctrl-C like those signals. A second one interrupts at once."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def first(number: int, frame: object) -> None:
+        signal.signal(number, signal.default_int_handler)
+        _note(number, frame)
+        notify()
+
+    previous = signal.signal(signal.SIGINT, first)
+    signal.siginterrupt(signal.SIGINT, False)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.SIG_DFL if previous is None else previous)
 
 
 def _note(number: int, _: object) -> None:

@@ -15,6 +15,7 @@ from inversion.workflow.checkpointing import Checkpoints, Keeper
 from inversion.workflow.fingerprint import fingerprint
 from inversion.workflow.job import Callback, Job
 from inversion.workflow.levels import carry
+from inversion.workflow.progress import ProgressTable
 from inversion.workflow.result import Result
 from inversion.workflow.storage import SavedResult
 from inversion.workflow.summary import Meter, summarise
@@ -29,6 +30,7 @@ def solve(
     start: Result | SavedResult | None = None,
     callback: Callback | None = None,
     checkpoints: Checkpoints | None = None,
+    progress: bool = False,
     **settings: Any,
 ) -> Result:
     """Find the most probable parameter.
@@ -41,6 +43,7 @@ def solve(
         callback: Called on every rank with each new row of the history, and the name of its `stage`.
             Returning True stops the run.
         checkpoints: Where and when to store the run so that it can be resumed.
+        progress: Print a line for each iteration, as the command does.
         settings: Those of the named or default solver, such as `tolerance` and `max_iterations`.
     """
     if not isinstance(problem, Problem):
@@ -50,7 +53,8 @@ def solve(
     if method_of(problem) and isinstance(solver, BasisPursuit):
         raise InputError(f"The solver {solver.name} ignores the weight, so there is none to search for. Leave it out.")
     with Keeper(checkpoints, problem.model, "checkpoint", lambda: fingerprint(problem)) as keeper:
-        job = Job(problem, solver, keeper, meter, callback)
+        show = ProgressTable().show if progress and speaks(problem.model) else None
+        job = Job(problem, solver, keeper, meter, callback, show)
         x = None if start is None else _unknowns(start, problem)
         if stored := keeper.restore():
             job.resume(stored)

@@ -37,7 +37,7 @@ def compression(cells):
     block = inversion.generate_mesh([cells, cells])
     V = dolfinx.fem.functionspace(block.mesh, ("Lagrange", 2, (2,)))
     bottom = dolfinx.fem.locate_dofs_topological(V, 1, block.boundary("bottom"))
-    top = ufl.ds(4, domain=block.mesh, subdomain_data=block.facet_tags)  # a generated mesh's side "top" is number 4
+    top = block.ds("top")
 
     def residual(u, m, v):
         strain, ratio = ufl.sym(ufl.grad(u)), POISSON_RATIO / (1 - 2 * POISSON_RATIO)
