@@ -21,8 +21,6 @@ ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
 import launch  # noqa: E402
 
-SLOW = 10  # seconds, from which a measurement is made once unless --repeats is given
-
 
 class Bench:
     """What a suite measures with, and writes its tables to."""
@@ -59,8 +57,8 @@ class Bench:
         """Return the medians of what `module:function` returns, or only a "note" that says why there are none."""
         command = ["-m", "benchmarks.job", job, json.dumps(arguments)]
         runs = [self.launch(command, ranks, env)]
-        repeats = self.options.repeats or (1 if self.options.quick or runs[0].get("seconds", 0) > SLOW else 3)
-        while not once and "seconds" in runs[-1] and len(runs) < repeats:
+        repeats = 1 if once or self.options.quick else self.options.repeats
+        while "seconds" in runs[-1] and runs[-1].get("note") != "not reached" and len(runs) < repeats:
             runs.append(self.launch(command, ranks, env))
         middle = {k: median(r[k] for r in runs) if isinstance(v, float) else v for k, v in runs[-1].items()}
         return middle | {"runs": len(runs)}
@@ -86,10 +84,10 @@ class Bench:
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)}; the default is all")
-    parser.add_argument("--repeats", type=int, help=f"the default is 3, or 1 for what takes over {SLOW} s")
+    parser.add_argument("--repeats", type=int, default=3, help="runs for each median; the default is 3")
     parser.add_argument("--quick", action="store_true", help="small sizes and one run, to see that all works")
     parser.add_argument("--cells", type=int, help="for darcy, priors, product and laplace; the default is 128")
-    parser.add_argument("--limit", type=float, default=120, help="seconds a peer has (hIPPYlibX x2, l1 peers /6)")
+    parser.add_argument("--limit", type=float, default=240, help="seconds a peer has (hIPPYlibX x2, l1 peers /6)")
     parser.add_argument("--out", type=Path, default=ROOT / "out" / "bench")
     options = parser.parse_args()
     if unknown := set(options.suites) - SUITES.keys():

@@ -46,11 +46,15 @@ def test_the_recycled_jacobian_saves_solves_when_the_prior_is_weak():
     assert corrected.summary["counts"]["solves"] < 0.7 * plain.summary["counts"]["solves"]
 
 
-@parallel
-def test_a_hundredth_of_the_weight_costs_under_three_times_the_solves():
-    usual, weak = (solve(cases.darcy(32, prior=cases.darcy_prior("h1", factor))) for factor in (1, 0.01))
-    assert weak.converged
-    assert weak.summary["counts"]["solves"] < 3 * usual.summary["counts"]["solves"]
+@pytest.mark.parametrize(("factor", "share", "columns"), [(1, 0.75, range(10, 100)), (0.01, 0.4, range(200, 401))])
+def test_a_sketch_serves_a_usual_prior_and_the_whole_jacobian_a_weak_one(factor, share, columns):
+    plain, corrected = (
+        solve(cases.darcy(32, prior=cases.darcy_prior("h1", factor)), preconditioner=choice)
+        for choice in ("prior", "auto")
+    )
+    assert corrected.objective == pytest.approx(plain.objective, rel=1e-8)
+    assert corrected.summary["counts"]["solves"] < share * plain.summary["counts"]["solves"]
+    assert corrected.point.objective.recycled["jacobian"].factor.shape[1] in columns
 
 
 @parallel

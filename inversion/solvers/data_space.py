@@ -3,7 +3,7 @@
 With the prior's Hessian `R` and a Jacobian `J` from an earlier Newton step or a coarser mesh, the preconditioner is
 `R + J.T J`, inverted in the space of the data by the Woodbury formula. A step changes every direction of `J` by a
 similar share, which matters only in the few where the data far outweigh the prior. So those few are computed again at
-each step, by one adjoint solve each, and the hundreds of others are kept.
+each step, by one adjoint solve each, and the others are kept.
 """
 
 from __future__ import annotations
@@ -18,12 +18,9 @@ from inversion.linalg.layout import Array, by_row
 from inversion.linalg.operators import Action, Operator
 from inversion.linalg.random import normal
 from inversion.linalg.woodbury import Woodbury
+from inversion.solvers.jacobian_budget import MOST_ENTRIES, JacobianBudget, fits_whole
 
-MOST_ENTRIES = 7e7
-"""Of a stored Jacobian, over all ranks."""
-
-_MOST_DATA = 3000  # for which the whole Jacobian is computed
-_SKETCH = 150  # directions, if there are more data
+_FAR_FROM_ENOUGH = 5e3  # the strength that a sketch may leave out, if a larger one can be had
 _STALE = 0.2  # the squared change of a column, in the preconditioner's norm, that would cost CG an iteration
 
 
@@ -36,53 +33,28 @@ class StoredJacobian(NamedTuple):
 
 
 class DataSpaceCorrection:
-    """Keeps a Jacobian in `objective.recycled`, and decides when to compute a whole new one.
-
-    That is when it should save more products in the steps still to come than it costs, and at the latest when CG has
-    spent twice that cost since the last time.
-    """
+    """Keeps a Jacobian in `objective.recycled`: a sketch of its strongest directions, or the whole."""
 
     def __init__(self, objective: Objective) -> None:
         self._objective, self._layout, self._recycled = objective, objective.layout, objective.recycled
-        data = objective.model.data_layout
-        self._is_whole = _is_small(objective, objective.layout.size)
-        self._rank = min(_SKETCH, data.size, objective.layout.size)
-        if not self._is_whole and self._rank * max(data.size, objective.layout.size) > MOST_ENTRIES:
-            self._rank = 0
-        self._is_inherited = "jacobian" in self._recycled  # perhaps from another mesh or noise level
-        self._row_weights: Array | float = 1.0
+        stored = self._recycled.get("jacobian")
+        self.budget = JacobianBudget(objective, stored.factor.shape[1] if stored else 0)
+        self._is_inherited = stored is not None  # perhaps from another mesh or noise level
         self._recycled["wants_jacobian"] = True
-        self._cost = objective.model.dense_adjoint_cost if self._is_whole else 1.5 * self._rank
-        self._spent = self._lately = 0.0
-        self._worth = 1.0  # the products that a renewal would save in all, for each that it saves in one step
+        self._row_weights: Array | float = 1.0
         self._inverse: Woodbury | None = None
-
-    @property
-    def patience(self) -> int:
-        """The CG iterations after which it is better to stop, and renew."""
-        if not self._rank:
-            return 10**9
-        return max(100, self._unavoidable + 1 + int(min(self._cost / self._worth, 2 * self._cost - self._spent)))
-
-    def record(self, products: int) -> None:
-        """Note the products of one CG solve."""
-        excess = max(0, products - self._unavoidable)
-        self._spent, self._lately = self._spent + excess, self._lately + excess
 
     def correct(self, prior: Action, point: Point, steps_left: float, *, prior_has_changed: bool) -> Action:
         """Return the corrected preconditioner, given the inverse of the prior's Hessian."""
-        is_nonlinear = not self._objective.model.is_linear
-        # Much of what a Jacobian leaves to CG is the second-order term, which a new one would not remove.
-        self._worth = max(steps_left, 1e-3) / (2 if is_nonlinear and "jacobian" in self._recycled else 1)
-        is_due = self._rank > 0 and max(self._lately * self._worth, self._spent / 2) > self._cost
-        self._lately, self._row_weights = 0.0, _row_weights(point)
-        if not is_due and "jacobian" in self._recycled:
+        rank, self._row_weights = self.budget.wanted(steps_left), _row_weights(point)
+        if not rank and "jacobian" in self._recycled:
             if self._inverse is None or prior_has_changed:
                 self._invert(prior)
-            if self._inverse and (is_nonlinear or self._is_inherited):
-                is_due = not self._refresh(self._inverse, point)
-        if is_due:
-            self._renew(prior, point)
+            has_aged = self._is_inherited or not self._objective.model.is_linear
+            if self._inverse and has_aged and not self._refresh(self._inverse, point):
+                rank = self._objective.model.data_layout.size
+        if rank:
+            self._renew(prior, point, rank)
         self._is_inherited = False
         return self._inverse or prior
 
@@ -93,16 +65,10 @@ class DataSpaceCorrection:
         directions = self._recycled["jacobian"].directions
         return self._inverse.fit(self._objective.misfit.layout.dot(directions, self._row_weights * change))
 
-    @property
-    def _unavoidable(self) -> int:
-        """The products that a CG solve takes even after a renewal."""
-        return 25 if "jacobian" in self._recycled else 15
-
-    def _renew(self, prior: Action, point: Point) -> None:
-        self._inverse, self._spent = None, 0.0
+    def _renew(self, prior: Action, point: Point, rank: int) -> None:
+        self._inverse = None
         self._recycled.pop("jacobian", None)  # first, so that there are never two
-        self._recycled["jacobian"] = _whole(point) if self._is_whole else self._sketch(prior, point)
-        self._cost *= 1 if self._is_whole else 2  # a sketch may be too small to help
+        self._recycled["jacobian"] = self._compute(prior, point, rank)
         self._invert(prior)
 
     def _invert(self, prior: Action) -> None:
@@ -125,7 +91,7 @@ class DataSpaceCorrection:
         """
         directions, blocks, done = self._recycled["jacobian"].directions, [], 0
         while done < directions.shape[1]:
-            if self._is_whole and done > 2 * self._cost:
+            if done > 2 * self.budget.whole_cost:
                 return False
             block = slice(done, done + int(np.clip(done, 2, 8)))
             blocks.append(point.jacobian.T @ by_row(self._row_weights, directions[:, block]))
@@ -135,10 +101,19 @@ class DataSpaceCorrection:
         inverse.replace_first(np.hstack(blocks))
         return True
 
-    def _sketch(self, prior: Action, point: Point) -> StoredJacobian:
-        """Find the leading directions of the data from random ones."""
+    def _compute(self, prior: Action, point: Point, rank: int) -> StoredJacobian:
+        """Find the leading directions of the data from random ones (Halko, Martinsson and Tropp, 2011), or take all."""
+        if self.budget.spend(rank):
+            return _whole(point)
         jacobian, data, rows = point.jacobian, self._objective.misfit.layout, self._row_weights
-        sketch = by_row(rows, jacobian @ prior(jacobian.T @ by_row(rows, normal(data, 0, self._rank))))
+        probes = jacobian.T @ by_row(rows, normal(data, 0, rank))
+        steps = prior(probes)
+        # The least eigenvalue grows with the strength of the directions that this rank would leave out.
+        if scipy.linalg.eigvalsh(self._layout.dot(probes, steps))[0] > _FAR_FROM_ENOUGH and self.budget.larger():
+            del probes, steps
+            return self._compute(prior, point, self.budget.larger())
+        sketch = by_row(rows, jacobian @ steps)
+        del probes, steps
         sizes, rotation = scipy.linalg.eigh(data.dot(sketch, sketch))
         kept = sizes > 1e-14 * sizes[-1]
         directions = sketch @ (rotation[:, kept] / np.sqrt(sizes[kept]))
@@ -151,18 +126,12 @@ def pass_on_jacobian(source: Objective, x: Array, target: Objective, move: Opera
     old, new = source.model.data_layout, target.model.data_layout
     if not (old.comm.size == new.comm.size == 1 and old.size == new.size):  # it could not be refreshed
         return
-    if "wants_jacobian" in source.recycled and size > 3 * source.layout.size and _is_small(source, size):
+    if "wants_jacobian" in source.recycled and size > 3 * source.layout.size and fits_whole(source, size):
         stored = _whole(source.at(x))
     if stored and size * stored.factor.shape[1] <= MOST_ENTRIES:
         factor = move @ by_row(1 / source.unknowns.mass, stored.factor)
         factor *= target.unknowns.mass[:, None]
         target.recycled["jacobian"] = stored._replace(factor=factor)
-
-
-def _is_small(objective: Objective, unknowns: int) -> bool:
-    """Say whether the whole Jacobian of these data can be stored for so many unknowns."""
-    data = objective.model.data_layout
-    return data.comm.size == 1 and data.size <= min(_MOST_DATA, MOST_ENTRIES / unknowns)
 
 
 def _row_weights(point: Point) -> Array | float:

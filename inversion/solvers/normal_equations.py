@@ -18,7 +18,7 @@ from inversion.linalg.cg import Descent, conjugate_gradients
 from inversion.linalg.counters import tally
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Action, Operator, Sum
-from inversion.solvers.data_space import MOST_ENTRIES
+from inversion.solvers.jacobian_budget import MOST_ENTRIES
 from inversion.solvers.preconditioner import PriorPreconditioner
 
 InnerSolver = Literal["auto", "direct", "cg"]

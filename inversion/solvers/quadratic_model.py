@@ -78,12 +78,14 @@ class QuadraticModel:
             precondition=self._precondition,
             tolerance=residual,
             energy_tolerance=energy_error,
-            max_iterations=min(self._max_iterations, correction.patience) if correction else self._max_iterations,
+            max_iterations=min(self._max_iterations, correction.budget.patience)
+            if correction
+            else self._max_iterations,
             radius=radius,
             most_decrease=self._most_decrease,
             metric=self._prior.metric,
         )
         self.products += descent.iterations
         if correction:
-            correction.record(descent.iterations)
+            correction.budget.record(descent.iterations)
         return descent
