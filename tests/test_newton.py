@@ -168,8 +168,10 @@ def test_correlated_noise_has_the_closed_form_for_every_kind_of_matrix(kind):
 
 
 @parallel
-def test_tao_reaches_the_same_optimum():
-    assert solve(cases.darcy(8), "tao:bntr").objective == pytest.approx(solve(cases.darcy(8)).objective, rel=1e-7)
+@pytest.mark.parametrize("algorithm", ["bntr", "bnls", "bntl", "ntr", "nls"])
+def test_tao_reaches_the_same_optimum_past_an_indefinite_hessian(algorithm):
+    found = solve(cases.darcy(8), f"tao:{algorithm}")
+    assert found.objective == pytest.approx(solve(cases.darcy(8)).objective, rel=1e-7)
 
 
 @pytest.mark.parametrize(

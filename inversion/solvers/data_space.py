@@ -20,6 +20,7 @@ from inversion.linalg.random import normal
 from inversion.linalg.woodbury import Woodbury
 from inversion.solvers.jacobian_budget import MOST_ENTRIES, JacobianBudget, fits_whole
 
+_BLOCK = 8  # columns that are solved for at once; each needs several states, which may be far larger than it
 _FAR_FROM_ENOUGH = 5e3  # the strength that a sketch may leave out, if a larger one can be had
 _STALE = 0.2  # the squared change of a column, in the preconditioner's norm, that would cost CG an iteration
 
@@ -93,7 +94,7 @@ class DataSpaceCorrection:
         while done < directions.shape[1]:
             if done > 2 * self.budget.whole_cost:
                 return False
-            block = slice(done, done + int(np.clip(done, 2, 8)))
+            block = slice(done, done + int(np.clip(done, 2, _BLOCK)))
             blocks.append(point.jacobian.T @ by_row(self._row_weights, directions[:, block]))
             change, done = blocks[-1] - inverse.factor[:, block], block.stop
             if self._layout.sum(change * inverse(change)) < _STALE * change.shape[1]:
@@ -106,18 +107,18 @@ class DataSpaceCorrection:
         if self.budget.spend(rank):
             return _whole(point)
         jacobian, data, rows = point.jacobian, self._objective.misfit.layout, self._row_weights
-        probes = jacobian.T @ by_row(rows, normal(data, 0, rank))
+        probes = _in_blocks(jacobian.T, by_row(rows, normal(data, 0, rank)))
         steps = prior(probes)
         # The least eigenvalue grows with the strength of the directions that this rank would leave out.
         if scipy.linalg.eigvalsh(self._layout.dot(probes, steps))[0] > _FAR_FROM_ENOUGH and self.budget.larger():
             del probes, steps
             return self._compute(prior, point, self.budget.larger())
-        sketch = by_row(rows, jacobian @ steps)
+        sketch = by_row(rows, _in_blocks(jacobian, steps))
         del probes, steps
         sizes, rotation = scipy.linalg.eigh(data.dot(sketch, sketch))
         kept = sizes > 1e-14 * sizes[-1]
         directions = sketch @ (rotation[:, kept] / np.sqrt(sizes[kept]))
-        return StoredJacobian(jacobian.T @ by_row(rows, directions), directions)
+        return StoredJacobian(_in_blocks(jacobian.T, by_row(rows, directions)), directions)
 
 
 def pass_on_jacobian(source: Objective, x: Array, target: Objective, move: Operator) -> None:
@@ -132,6 +133,13 @@ def pass_on_jacobian(source: Objective, x: Array, target: Objective, move: Opera
         factor = move @ by_row(1 / source.unknowns.mass, stored.factor)
         factor *= target.unknowns.mass[:, None]
         target.recycled["jacobian"] = stored._replace(factor=factor)
+
+
+def _in_blocks(operator: Operator, columns: Array) -> Array:
+    image = operator.range.zeros(columns.shape[1])
+    for first in range(0, columns.shape[1], _BLOCK):
+        image[:, first : first + _BLOCK] = operator @ columns[:, first : first + _BLOCK]
+    return image
 
 
 def _row_weights(point: Point) -> Array | float:

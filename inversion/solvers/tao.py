@@ -27,9 +27,9 @@ from inversion.solvers.l1 import optimality_residual, steepest_slope
 from inversion.solvers.preconditioner import PriorPreconditioner
 from inversion.solvers.sign_split import SignSplit, objection_to_split
 
-_PRECONDITIONED = ("bntr", "bnls", "bntl", "ntr", "nls", "ntl")
+_PRECONDITIONED = ("bntr", "bnls", "bntl", "ntr", "nls")  # "ntl" crashes in PETSc 3.25; "bntl" is the same method
 _OTHERS = ("tron", "bqnls", "bqnktr", "bqnkls", "bqnktl", "blmvm", "bncg", "lmvm", "cg")
-_UNBOUNDED = ("ntr", "nls", "ntl", "lmvm", "cg")
+_UNBOUNDED = ("ntr", "nls", "lmvm", "cg")
 _UNLIMITED = 10**9  # fits a 32-bit PetscInt
 
 
@@ -164,6 +164,7 @@ class _Function:
         self._point: Point | None = split.objective.at(x)
         self._ceiling = 2 * self._point.value + 1
         self._hessian: Action = lambda v: v
+        self._shift = 0.0
 
     def point_at(self, z: PETSc.Vec) -> Point | None:
         if self.split.layout.any(z.array_r != self.z):
@@ -178,13 +179,18 @@ class _Function:
         return self.split.value(self.z, point) if point else self._ceiling
 
     def linearise(self, _: PETSc.TAO, z: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        self._shift = 0.0
         if point := self.point_at(z):
             self._hessian = self.split.hessian(point.misfit_hessian(), self.split.curvatures(point)).apply
             if self.split.weights is None:
                 self.prior.move_to(point)
 
     def mult(self, _: PETSc.Mat, v: PETSc.Vec, image: PETSc.Vec) -> None:
-        image.array_w[:] = self._hessian(v.array_r)
+        image.array_w[:] = self._hessian(v.array_r) + self._shift * v.array_r
+
+    def shift(self, _: PETSc.Mat, amount: float) -> None:
+        """The line-search methods add a multiple of the identity to an indefinite Hessian."""
+        self._shift += amount
 
     def optimality(self, point: Point) -> float:
         if self.split.weights is not None:
