@@ -90,15 +90,24 @@ def levels(bench):
     bench.row(level, bench.measure("ours:heat", level=level))
 
 
-def mesh(bench):
-    *sizes, largest = bench.size((32, 64, 128, 256, 400), (8, 16, 24, 32))
-    ratios = {"ratio": f"Time / that at {sizes[2]}", "memory": f"Memory / that at {sizes[2]}"}
-    bench.table("Darcy, H1, one mesh", "Cells", unknowns="Unknowns", **COLUMNS, **ratios)
+def _growth(bench, title, sizes, base_size, **arguments):
+    ratios = {"ratio": f"Time / that at {base_size}", "memory": f"Memory / that at {base_size}"}
+    bench.table(f"Darcy, H1, {title}", "Cells", unknowns="Unknowns", **COLUMNS, **ratios)
     base = {}
-    for cells in (*sizes, largest):
-        found = bench.measure("ours:darcy", cells=cells)
-        base = found if cells == sizes[2] else base
+    for cells in sizes:
+        found = bench.measure("ours:darcy", cells=cells, **arguments)
+        base = found if cells == base_size else base
         bench.row(cells, _against(_against(found, base), base, "peak", "memory"))
+
+
+def mesh(bench):
+    sizes = bench.size((32, 64, 128, 256, 400), (8, 16, 24, 32))
+    _growth(bench, "one mesh", sizes, sizes[2])
+
+
+def chain(bench):
+    sizes = bench.size((128, 400), (32, 64))
+    _growth(bench, "coarse to fine", sizes, sizes[0], problem=COARSE)
 
 
 def weight(bench):
@@ -153,8 +162,9 @@ def ranks(bench):
         prior="PETSc's, in the preconditioner",
         rest="PETSc's, elsewhere",
     )
+    env = {"PETSC_OPTIONS": "-malloc_debug", "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}  # a waiting rank leaves its core
     for count in bench.size((1, 2, 4, 8), (1, 2)):
-        bench.row(count, bench.measure("ours:ranks", ranks=count, env={"PETSC_OPTIONS": "-malloc_debug"}, cells=cells))
+        bench.row(count, bench.measure("ours:ranks", ranks=count, env=env, cells=cells))
 
 
 def laplace(bench):
@@ -172,5 +182,5 @@ def laplace(bench):
 
 SUITES = {
     suite.__name__: suite
-    for suite in (darcy, priors, l1, levels, mesh, weight, product, memory, speedup, ranks, laplace)
+    for suite in (darcy, priors, l1, levels, mesh, chain, weight, product, memory, speedup, ranks, laplace)
 }
