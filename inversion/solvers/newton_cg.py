@@ -38,7 +38,7 @@ class NewtonCG(Solver):
     Args:
         tolerance: Stop when the decrease that is still to be expected is this part of the objective.
         hessian: "auto" uses Gauss-Newton far from the minimum and the full Hessian near it.
-        preconditioner: The priors' Hessian, alone ("prior") or with a recycled Jacobian where that pays ("auto").
+        preconditioner: The priors' Hessian, alone ("prior") or with a stored Jacobian where that pays ("auto").
         max_inner_iterations: The most Hessian products in one CG solve.
     """
 
