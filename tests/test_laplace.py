@@ -59,7 +59,7 @@ def whole(result, posterior):
 
 @pytest.fixture(scope="module")
 def darcy():
-    return inversion.solve(cases.darcy(6))
+    return inversion.solve(cases.darcy(6), tolerance=1e-14)  # the default leaves the field 1e-4 off its optimum
 
 
 @pytest.mark.parallel
@@ -127,7 +127,7 @@ def test_the_variance_of_an_integral(darcy):
 @pytest.mark.parallel
 def test_a_sample_is_the_same_on_any_number_of_ranks(darcy):
     model = cases.darcy_model(6, comm=MPI.COMM_SELF)
-    alone = inversion.solve(inversion.Problem(model, darcy.problem.data, cases.darcy_prior("h1")))
+    alone = inversion.solve(inversion.Problem(model, darcy.problem.data, cases.darcy_prior("h1")), tolerance=1e-14)
     values = []
     for result in (alone, darcy):
         field = result.problem.model.parameter.main
