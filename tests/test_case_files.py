@@ -245,6 +245,13 @@ def test_difference_data_and_a_covariance(tmp_path):
     assert built.objective.at(built.initial).misfit == pytest.approx(residual @ np.linalg.solve(noise, residual) / 2)
 
 
+@pytest.mark.parametrize("before", ["value\n1\n1\n", "x,y,value\n0.5,0.25,1\n0.5,0.5,1\n"], ids=["bare", "reordered"])
+def test_a_reference_whose_rows_cannot_be_matched_is_refused(tmp_path, before):
+    now = write(tmp_path / "now.csv", "x,y,value,sigma\n0.5,0.5,3,1\n0.5,0.25,2,1\n")
+    with pytest.raises(InputError, match=r"data\.reference.*must have the"):
+        problem(TV, SMALL, f"data.file={now}", f"data.reference={write(tmp_path / 'before.csv', before)}")
+
+
 def test_a_gain_with_a_reference_is_the_drift_since_then(tmp_path):
     table = write(tmp_path / "heads.csv", "x,y,value,sigma\n0.5,0.5,1,1\n")
     settings = [f"data.file={table}", f"data.reference={table}", "data.gain=true", "parameter.initial={gain=2}"]

@@ -51,6 +51,9 @@ class Builder:
         data = self.read(read_measurements, "file")
         if table.reference:
             reference = self.read(read_measurements, "reference")
+            # Subtracting compares the columns that both have. Rows of files can be matched only if they have the same.
+            if (data.points is None) != (reference.points is None) or data.columns.keys() - reference.columns.keys():
+                raise self.case.source.error("data.reference", f"it must have the columns of {table.file}.")
             try:
                 data -= reference
             except InputError as error:
