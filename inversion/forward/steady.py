@@ -73,7 +73,6 @@ class SteadyPDE(Model):
         self.sensors = None if observe.sensors is None else np.tile(observe.sensors, (forms.count, 1))
 
     def evaluate(self, m: Array) -> SteadyEvaluation:
-        self._forms.m.require_admissible(m)
         return SteadyEvaluation(self._forms, m)
 
     def predict(self, parameter: Any) -> Array:
@@ -92,9 +91,7 @@ class SteadyPDE(Model):
 
     def _afresh(self, parameter: Any) -> SteadyEvaluation:
         """Solve from the guess, so that earlier calls do not choose among a nonlinear PDE's solutions."""
-        m = self.parameter.values(parameter, "parameter")
-        self._forms.m.require_admissible(m)
-        return SteadyEvaluation(self._forms, m, afresh=True)
+        return SteadyEvaluation(self._forms, self.parameter.values(parameter, "parameter"), afresh=True)
 
     @property
     def dense_adjoint_cost(self) -> float:

@@ -29,6 +29,7 @@ class SteadyEvaluation(Evaluation):
 
     def __init__(self, forms: SteadyForms, m: Array, *, afresh: bool = False) -> None:
         self._forms, self._m, equation = forms, m.copy(), forms.equation
+        forms.m.require_admissible(m)
         forms.m.assign(m)
         if equation.is_linear:
             self._factorise(assigned=True)

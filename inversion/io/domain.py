@@ -164,8 +164,7 @@ class Domain:
     def _measure(self, kind: str, group: Group, degree: int | None) -> ufl.Measure:
         symbol, tags = ("ds", self.facet_tags) if kind == "boundary" else ("dx", self.cell_tags)
         members, entities = group if isinstance(group, list | tuple) else [group], self._select(kind, group)
-        numbers = [self._number(kind, one) for one in members]
-        if None in numbers:
+        if any(self._number(kind, one) is None for one in members):
             raise InputError(
                 f"{symbol} takes the names or numbers of {self.source}, not {group!r}. It has "
                 f"{self._listed(kind) or 'none'}. For all of the mesh, or with ufl.conditional, use ufl.{symbol}."

@@ -21,7 +21,6 @@ class Woodbury:
 
     strengths: Array
     rotation: Array
-    _damping: Array
 
     def __init__(self, solve: Action, factor: Array, layout: Layout) -> None:
         self._solve, self.factor, self._layout = solve, factor, layout
@@ -30,7 +29,8 @@ class Woodbury:
 
     def __call__(self, r: Array) -> Array:
         """Apply the inverse to a vector or block."""
-        return self._solve(r) - self._combine(self._layout.dot(self._solved, r), self._damping)
+        damping = 1 / (1 + self.strengths * (1 + 1 / _STRONGEST))
+        return self._solve(r) - self._combine(self._layout.dot(self._solved, r), damping)
 
     def fit(self, values: Array) -> Array:
         """Return the `x` that minimises `|F.T @ x - values|**2 + x @ R @ x`."""
@@ -49,14 +49,13 @@ class Woodbury:
         rotation = self.rotation[:, :count]
         self._solved = (rotation.T @ self._solved.T).T  # transposed, so that each column stays contiguous
         self.factor = (rotation.T @ self.factor.T).T
-        self.strengths, self._damping = self.strengths[:count], self._damping[:count]
+        self.strengths = self.strengths[:count]
         self._gram, self.rotation = np.diag(self.strengths), np.eye(count)
         return rotation
 
     def _decompose(self, gram: Array) -> None:
         values, vectors = scipy.linalg.eigh(gram, driver="evd")
         self._gram, self.strengths, self.rotation = gram, np.maximum(values[::-1], 0), vectors[:, ::-1].copy()
-        self._damping = 1 / (1 + self.strengths * (1 + 1 / _STRONGEST))
 
     def _combine(self, values: Array, gains: Array) -> Array:
         return self._solved @ (self.rotation @ (gains * (self.rotation.T @ values).T).T)

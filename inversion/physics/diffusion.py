@@ -225,9 +225,9 @@ def _dirichlet_conditions(
     facets = domain.mesh.topology.dim - 1
     groups = [dolfinx.fem.locate_dofs_topological(space, facets, domain.boundary(selector)) for selector in values]
     points, fixed = space.tabulate_dof_coordinates(), np.unique(np.concatenate(groups))
-    conditions, blank = [], dolfinx.fem.Function(space)
+    conditions, field = [], as_mesh_field(space)
     for experiment in range(experiments if any(map(_varies, values.values())) else 1):
-        function = blank.copy()  # which takes no MPI communicators
+        function = field.wrap(field.layout.zeros(), "dirichlet")
         for dofs, value in zip(groups, values.values(), strict=True):
             function.x.array[dofs] = _nodal(value[experiment] if _varies(value) else value, space, dofs, points)
         function.x.scatter_forward()
