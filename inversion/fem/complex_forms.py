@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import classes as nodes
+from ufl.algorithms import extract_arguments
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
@@ -47,6 +48,20 @@ def require_real_form(form: ufl.Form, what: str) -> None:
         raise InputError(f"{what} holds a complex number, which only the forms of inversion.ComplexPDE may.")
 
 
+def require_test_function_last(form: ufl.Form) -> None:
+    """Refuse `inner(grad(v), grad(u))`. It is right in a real equation, but conjugates a complex `u`."""
+    pairs = [(None, integral.integrand()) for integral in form.integrals()]
+    pairs += [(node, one) for _, root in pairs for node in unique_post_traversal(root) for one in node.ufl_operands]
+    for parent, node in pairs:
+        if isinstance(node, nodes.Inner):  # UFL sorts the operands, and undoes a swap by conjugating the result
+            first, second = node.ufl_operands[:: -1 if isinstance(parent, nodes.Conj) else 1]
+            if any(one.number() == 0 for one in extract_arguments(first)) and not _is_zero(expression_parts(second)[1]):
+                raise InputError(
+                    "ufl.inner conjugates its second argument, and the residual has a complex one there. "
+                    "Put the test function second, as in ufl.inner(ufl.grad(u), ufl.grad(v))."
+                )
+
+
 def _has_complex_entries(node: Any) -> bool:
     return np.issubdtype(getattr(node, "dtype", float), np.complexfloating)
 
@@ -62,6 +77,8 @@ def _parts(node: Any, operands: list[Pair]) -> Pair:
         return _PROJECTIONS[type(node)](operands[0])
     reals, imaginaries = [pair[0] for pair in operands], [pair[1] for pair in operands]
     if all(map(_is_zero, imaginaries)):
+        if isinstance(node, nodes.Power) and isinstance(reals[0], nodes.Sqrt):  # abs(z)**2 is smooth, its root is not
+            return _real(reals[0].ufl_operands[0] ** (reals[1] / 2))
         return _real(node._ufl_expr_reconstruct_(*reals) if operands else node)
     if isinstance(node, _LINEAR):
         return node._ufl_expr_reconstruct_(*reals), node._ufl_expr_reconstruct_(imaginaries[0], *reals[1:])

@@ -33,7 +33,7 @@ class ComplexPDE(SteadyPDE):
 
     Args:
         residual: As for `SteadyPDE`, but `u` is complex, and the form may hold complex numbers such as `1j`. The test
-            function `v` is real, so it needs no conjugate.
+            function `v` is real, so it needs no conjugate. It goes second in `ufl.inner`, which conjugates that.
         state: The real function space of each part of `u`.
         bcs: Dirichlet conditions on `state`, or pairs `(value, dofs)` with a complex number or callable as the value.
             With many experiments, a list of them for each.

@@ -99,3 +99,26 @@ def test_a_complex_field_is_observed_over_a_region(square):
     measured.x.array[:] += np.tile([0.3, -0.4], len(measured.x.array) // 2)
     problem = inversion.Problem(model, inversion.Measurements(measured, 0.5), inversion.Gaussian())
     assert problem.objective.at(problem.initial).misfit == pytest.approx(abs(0.3 - 0.4j) ** 2 / (2 * 0.5**2))
+
+
+def uniform_medium(square, extra):
+    """The equation `-div(grad u) + extra(u, m, v) = 0`, with no flux through the boundary."""
+    V = dolfinx.fem.functionspace(square.mesh, ("Lagrange", 1))
+
+    def residual(u, m, v):
+        return (ufl.inner(ufl.grad(u), ufl.grad(v)) + extra(u, m, v)) * ufl.dx(degree=2)
+
+    return inversion.ComplexPDE(residual, state=V, parameter=V, observe=inversion.Points(XY))
+
+
+def test_a_squared_modulus_has_a_derivative_at_zero(square):
+    """Newton's method starts there."""
+    model = uniform_medium(square, lambda u, m, v: ((m + abs(u) ** 2) * u - 5 * (1.2 + 1.6j)) * v)
+    assert model.predict(1.0) == pytest.approx(np.full(3, 1.2 + 1.6j))
+
+
+def test_inner_may_not_conjugate_the_state_unasked(square):
+    with pytest.raises(inversion.InputError, match="test function second"):
+        uniform_medium(square, lambda u, m, v: ufl.inner(ufl.grad(v), ufl.grad(u)) + m * u * v)
+    model = uniform_medium(square, lambda u, m, v: ufl.inner(ufl.grad(v), ufl.grad(m)) + (m * ufl.conj(u) - 1 - 2j) * v)
+    assert model.predict(2.0) == pytest.approx(np.full(3, 0.5 - 1j))
