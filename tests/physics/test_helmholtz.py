@@ -149,3 +149,13 @@ def test_it_warns_of_short_waves_and_of_a_contrast_in_the_layer(square):
 def test_bad_settings_are_named(square, options, complaint):
     with pytest.raises(InputError, match=complaint):
         waves(square, **options)
+
+
+@pytest.mark.parallel
+def test_the_background_follows_a_speed_that_the_user_changes(square):
+    speed = dolfinx.fem.Function(square[1])
+    speed.x.array[:] = 1.0
+    model = waves(square, speed=speed, field="scattered")
+    speed.x.array[:] = 1.25
+    assert model.predict(0.0) == pytest.approx(np.zeros(3), abs=1e-12)
+    assert model.incident().ravel() == pytest.approx(green(4 * np.pi / 1.25, SOURCE), rel=0.02)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, Literal
 
@@ -17,6 +17,7 @@ from inversion.fem.assembly import MatrixAssembler
 from inversion.forward.calibration import Processed
 from inversion.forward.complex_pde import ComplexPDE, complex_space
 from inversion.forward.experiments import Experiments, RankGroups
+from inversion.forward.inputs import Inputs
 from inversion.forward.observations import Points
 from inversion.io.meshes.domain import Domain, Selector
 from inversion.linalg.complex_numbers import as_numbers, require_real, to_pairs
@@ -205,6 +206,8 @@ class _Frequency:
         space, medium, omega = scene.space, scene.medium, 2 * np.pi * frequency
         self._medium, self._sources, self._receivers, self._amplitudes = medium, sources[0], receivers[0], amplitudes
         self._wavenumber = k = omega / medium.greatest_speed * np.sqrt(1 + 1j * medium.loss)
+        self._inputs = Inputs(scene.state.mesh.comm, [medium.coefficient(None)])
+        self._in_background: Array | None = None
         self._is_meshed = np.outer(self._sources.is_near, self._receivers.is_near)
         stiffness, mass = scene.layer.stretching(k.real)
         mass *= dolfinx.fem.Constant(scene.state.mesh, omega**2)
@@ -239,15 +242,28 @@ class _Frequency:
         """Return the model of the total or the scattered field."""
         if field == "total" and self._is_meshed.all():
             return self.pde
-        offset = (self.incident if field == "total" else 0) - self._reference
-        model = Processed(self.pde, Identity(self.pde.data_layout), to_pairs(offset))
-        model.labels = self.pde.labels
-        return model
+        return _Shifted(self.pde, lambda: (self.incident if field == "total" else 0) - self._reference)
 
-    @cached_property
+    @property
     def _reference(self) -> Array:
         """What the loads give in the background. The data differ from it by the scattered field."""
-        return self.pde.wrap_data(self.pde.evaluate(self._medium.background).prediction)
+        if self._inputs.changed() or self._in_background is None:
+            self._in_background = None  # in case the solve fails
+            self._in_background = self.pde.wrap_data(self.pde.evaluate(self._medium.background).prediction)
+        return self._in_background
+
+
+class _Shifted(Processed):
+    """A model's complex data plus a shift, which follows the background's speed if the user changes that."""
+
+    def __init__(self, model: Model, shift: Callable[[], Array]) -> None:
+        super().__init__(model, Identity(model.data_layout))
+        self.labels, self._shift = model.labels, shift
+        self.refresh()
+
+    def refresh(self) -> None:
+        super().refresh()
+        self._offset = to_pairs(self._shift())
 
 
 def _check_settings(mesh: dolfinx.mesh.Mesh, field: str, layer: float | None, degree: int) -> None:
