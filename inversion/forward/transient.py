@@ -123,7 +123,8 @@ class TransientPDE(Model):
             self.sensors = np.tile(observe.sensors, (self._rows, 1))
         if reader.layout.comm == MPI.COMM_SELF:
             experiment, row, _ = np.indices((drive.count, len(timeline.data_times), reader.layout.size)).reshape(3, -1)
-            self.labels = ({"experiment": experiment} if drive.count > 1 else {}) | {"time": timeline.data_times[row]}
+            self.labels = {"experiment": experiment + 1} if drive.count > 1 else {}
+            self.labels |= {"time": timeline.data_times[row]}
             self.labels |= {name: np.tile(column, self._rows) for name, column in observe.labels.items()}
 
     def evaluate(self, m: Array) -> TransientEvaluation:

@@ -125,7 +125,7 @@ def test_each_experiment_may_have_its_own_moving_boundary_values():
     )
     assert model.predict(0.0) == pytest.approx(np.einsum("e,t,x->etx", [1, 2], model.times[1:], X).ravel())
     assert model.states(0.0)[1][-1].x.array.max() == pytest.approx(0.4)
-    assert list(model.labels["experiment"]) == [0] * 12 + [1] * 12
+    assert list(model.labels["experiment"]) == [1] * 12 + [2] * 12
 
 
 def test_time_may_not_enter_the_residual_by_the_back_door():

@@ -60,8 +60,6 @@ def read_measurements(
         phase_unit: That of the column `phase`, if its heading does not state one.
         comm: Rank 0 reads, and all ranks get the whole table.
     """
-    if phase_unit not in (None, "degrees", "radians"):
-        raise InputError(f"phase_unit must be 'degrees' or 'radians', not {phase_unit!r}.")
     ignored = () if sigma is None else ("sigma",)
     request = _Request(path, ("value",), columns or {}, ignored, decimal, encoding, sheet, phase_unit)
     return on_root(comm, lambda: request.read_any_spelling(sigma))
@@ -87,13 +85,15 @@ def read_sensors(
 def write_measurements(path: str | os.PathLike[str], data: Measurements, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
     """Write a CSV file that reads back exactly. It replaces an existing file only once it is complete.
 
-    Values with a row for each time or experiment are written one row after the other.
+    Values with a row for each time or experiment are written one row after the other. Unless the data have
+    `columns`, the column `experiment` holds the index of that row, from 0.
     """
     if data.covariance is not None or not isinstance(data.values, np.ndarray):
         raise InputError(f"{path}: a table can hold neither a covariance nor a field.")
     values = {"real": data.values.real, "imag": data.values.imag} if data.is_complex else {"value": data.values}
     numbers = values | {"sigma": data.sigma, "used": data.used}
-    table = tabulate(data, {name: column for name, column in numbers.items() if column is not None})
+    rows = {"experiment": np.arange(len(data.values))} if data.values.ndim == 2 and not data.columns else {}
+    table = tabulate(data, {name: column for name, column in numbers.items() if column is not None}, labels=rows)
 
     for name, column in table.items():
         texts = {name, *(column.tolist() if column.dtype.kind in "UO" else ())}
@@ -126,6 +126,10 @@ class _Request:
     encoding: str | None
     sheet: str | int | None
     phase_unit: str | None
+
+    def __post_init__(self) -> None:
+        if self.phase_unit not in (None, "degrees", "radians"):
+            raise InputError(f"phase_unit must be 'degrees' or 'radians', not {self.phase_unit!r}.")
 
     @property
     def key(self) -> str:

@@ -55,13 +55,14 @@ def tabulate(
     """Return columns with an entry for each value: coordinates, labels, `numbers` and notes.
 
     Args:
-        sensors: The model's position of each value, and `labels` its labels, for data that lack them.
+        sensors: The model's position of each value, and `labels` its labels, for data that lack them. Without any
+            labels, rows of values are numbered from 1, as models number their experiments.
     """
     shape = data.values.shape
     known = [np.reshape(xyz, (len(xyz), -1)) for xyz in (data.points, sensors) if xyz is not None and len(xyz)]
     points: Any = next((xyz for size in (data.values.size, *shape[-1:]) for xyz in known if len(xyz) == size), [])
     places = {axis: _spread(column, shape) for axis, column in zip(AXES, np.transpose(points), strict=False)}
-    named = {**(labels or {}), **data.columns} or ({"experiment": np.arange(shape[0])} if len(shape) == 2 else {})
+    named = {**(labels or {}), **data.columns} or ({"experiment": np.arange(shape[0]) + 1} if len(shape) == 2 else {})
     ours = {name: _spread(column, shape) for name, column in numbers.items()}
     table = dict(places)
     _add(table, named, shape, [*places, *ours])

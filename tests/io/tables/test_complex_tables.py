@@ -9,6 +9,7 @@ import scipy.sparse.linalg
 
 import inversion
 from inversion import InputError, Measurements, read_measurements, write_measurements
+from inversion.io.tables.measurements import read_sensors
 
 VALUES = [3 - 4j, -2j]
 MATRIX = np.array([[1 + 1j, 2], [0.5j, -1], [3, 1 - 2j], [1j, 1j]])
@@ -53,6 +54,13 @@ def test_every_spelling_gives_the_same_values(read, text, options):
 def test_doubtful_tables_are_refused(read, text, complaint):
     with pytest.raises(InputError, match=complaint):
         read(text)
+
+
+@pytest.mark.parametrize("reader", [read_measurements, read_sensors])
+def test_an_unknown_unit_of_phases_is_refused(tmp_path, reader):
+    (tmp_path / "data.csv").write_text("x,value\n0,5")
+    with pytest.raises(InputError, match="not 'grad'"):
+        reader(tmp_path / "data.csv", phase_unit="grad")
 
 
 def test_complex_tables_and_archives_read_back(tmp_path):

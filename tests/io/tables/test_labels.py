@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from inversion import InputError, Measurements, read_measurements, write_measurements
 from inversion.io.tables.matrices import read_matrix
+from inversion.io.tables.writing import tabulate
 
 PIECES = [*"#%!=+-@'\",;|\t\n \u00a0\u00e9\uff1d01.ea", "//", "nan", "NA", "value", "1.10", " # ", "```"]
 TEXT = st.lists(st.sampled_from(PIECES), max_size=4).map("".join) | st.text(
@@ -112,3 +113,10 @@ def test_no_number_on_a_matrix_market_line_is_ignored(tmp_path, kind, body, line
     (tmp_path / "a.mtx").write_text(f"%%MatrixMarket matrix {kind} general\n{body}\n")
     with pytest.raises(InputError, match=f"line {line}: "):
         read_matrix(tmp_path / "a.mtx")
+
+
+def test_rows_of_values_count_from_0_in_a_written_table_and_from_1_in_the_fit(tmp_path):
+    data = Measurements(np.ones((2, 2)), 1.0)
+    write_measurements(tmp_path / "a.csv", data)
+    assert read_measurements(tmp_path / "a.csv").columns["experiment"].tolist() == [0, 0, 1, 1]
+    assert tabulate(data, {})["experiment"].tolist() == [1, 1, 2, 2]
