@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import zlib
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ from scipy.linalg.blas import daxpy
 from inversion.core.continuation import Skipped
 from inversion.core.model import Evaluation, InPieces, Model, Sweep
 from inversion.errors import InputError
+from inversion.interruption import allow_interruption, interruptible
 from inversion.linalg.layout import Array, Layout, hash_keys
 from inversion.linalg.operators import Action, Operator, matrix_operator
 from inversion.linalg.rows import Rows
@@ -150,6 +152,18 @@ class Experiments(Model):
         with together(self._across):
             return [action(*row) for row in zip(*arguments, strict=True)]
 
+    def _in_rounds(self, action: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """Like `_each`, for work that can be interrupted.
+
+        Asking whether to stop involves all groups, and their work differs. So they ask only between two models.
+        """
+        results: list[T] = []
+        for index in range(self._across.allreduce(len(items), MPI.MAX)):
+            allow_interruption()
+            with interruptible(lambda: None) if self._across.size > 1 else nullcontext():
+                results += self._each(action, items[index : index + 1])
+        return results
+
     def _join(self, data: Sequence[Array]) -> Array:
         return self._share.gather(np.concatenate(data))
 
@@ -235,7 +249,7 @@ class _Joined(InPieces):
 
     def adjoint_rows(self) -> Rows:
         model = self._model
-        parts = model._each(lambda part: part.adjoint_rows(), self._parts)
+        parts = model._in_rounds(lambda part: part.adjoint_rows(), self._parts)
         widest = int(model._share.max(np.array([part.widest for part in parts], dtype=float)))
 
         def take(rows: slice) -> Array:

@@ -18,6 +18,7 @@ from inversion.forward.coefficients import Coefficients
 from inversion.forward.equation import Equation
 from inversion.forward.readers import Reader
 from inversion.forward.tensor import Tensor, has_element_tensor
+from inversion.interruption import allow_interruption
 from inversion.linalg import kernels
 from inversion.linalg.agreed import agreed
 from inversion.linalg.layout import Array, by_row
@@ -73,6 +74,7 @@ class Reciprocity:
                 unsolved = np.setdiff1d(unsolved, known)
                 yield known, fields
         for first in range(0, len(unsolved), SENSORS_AT_ONCE):
+            allow_interruption()
             numbers = unsolved[first : first + SENSORS_AT_ONCE]
             yield numbers, self._equation.solve_linearised(b.T @ -self.units(numbers), transpose=True)
 

@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from inversion.forward.run import Run, Scheme
+from inversion.interruption import allow_interruption
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Operator
 from inversion.linalg.wide import transposed_by_rows
@@ -71,6 +72,7 @@ class DenseAdjoint:
         gradients = np.zeros((len(read), step.experiments, step.m.parameter.layout.local_size, sensors))
         load, lagged = np.zeros((size, copies, 0, sensors)), dict[int, Array]()
         for frame in run.backward():
+            allow_interruption()
             n, first = frame.n, np.searchsorted(read, frame.n)
             if step.timeline.is_read[n]:
                 observed = run.observed(frame)

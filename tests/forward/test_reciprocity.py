@@ -9,6 +9,8 @@ import scipy.sparse
 import ufl
 
 import inversion
+from inversion.forward import reciprocity
+from inversion.interruption import Interrupted, interruptible
 from inversion.linalg import rows
 from inversion.linalg.counters import tally
 from inversion.linalg.random import normal
@@ -107,3 +109,24 @@ def test_a_few_combinations_of_many_sensors_take_a_solve_each():
     space = space_on(5, ("Lagrange", 1))
     many = survey(space, space, sensors=np.random.default_rng(0).random((300, 2)), strengths=np.ones(5))
     assert solves_for_a_right_jacobian(inversion.Transformed(many, np.sum)) == 1
+
+
+def test_the_solves_for_the_sensors_can_be_interrupted(monkeypatch):
+    monkeypatch.setattr(reciprocity, "SENSORS_AT_ONCE", 2)
+    space = space_on(5, ("Lagrange", 1))
+    model = survey(space, space, strengths=np.eye(2, 5))
+    evaluation, before = model.evaluate(model.parameter.layout.zeros()), tally["solves"]
+    with pytest.raises(Interrupted), interruptible(lambda: "now" if tally["solves"] > before else None):
+        evaluation.dense_adjoint()
+    assert tally["solves"] - before == 2
+
+
+def test_groups_with_unequal_shares_ask_equally_often_whether_to_stop():
+    groups, polls = inversion.RankGroups(MPI.COMM_WORLD.size), []
+    space = space_on(5, ("Lagrange", 1), groups.comm)
+    parts = [survey(space, space, 1.0 + i, strengths=np.eye(2, 5)) for i in groups.share(range(groups.count + 1))]
+    evaluation = inversion.Experiments(parts, groups=groups).evaluate(parts[0].parameter.layout.zeros())
+    with interruptible(lambda: polls.append(None)):
+        evaluation.dense_adjoint()
+    assert len(polls) >= 2
+    assert set(groups.world.allgather(len(polls))) == {len(polls)}

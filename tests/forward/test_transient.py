@@ -15,6 +15,7 @@ import inversion
 from inversion.forward import transient_jacobian
 from inversion.forward.tape import Tape
 from inversion.forward.timeline import Timeline
+from inversion.interruption import Interrupted, interruptible
 from inversion.linalg.counters import tally
 from inversion.linalg.random import uniform
 
@@ -218,6 +219,14 @@ def test_equal_steps_need_one_sweep_for_each_sensor_however_many_experiments_the
     evaluation, before = model.evaluate(model.parameter.values(0.0)), tally.copy()
     evaluation.dense_adjoint()
     assert (tally["solves"] - before["solves"], tally["factorisations"] - before["factorisations"]) == (12 * len(X), 0)
+
+
+def test_that_sweep_can_be_interrupted_after_any_step():
+    model = rod(conduction, step=0.1, end=1.2, **SOURCES)
+    evaluation, before = model.evaluate(model.parameter.values(0.0)), tally["solves"]
+    with pytest.raises(Interrupted), interruptible(lambda: "now" if tally["solves"] > before else None):
+        evaluation.dense_adjoint()
+    assert tally["solves"] - before == len(X)
 
 
 @pytest.mark.parallel
