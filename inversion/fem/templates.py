@@ -96,12 +96,12 @@ class Template:
         numbers: dict[int, tuple[Any, set[int]]] = {}
         for member in self.members:
             numbers.setdefault(member.place[0], (member.integral.subdomain_data(), set()))[1].add(member.place[1])
-        return {
-            (key, number): np.asarray(entities, dtype=np.int32).ravel()
-            for key, (tags, wanted) in numbers.items()
-            for number, entities in get_integration_domains(self._kind, tags, sorted(wanted))
-            if number in wanted
-        }
+        places = {}
+        for key, (tags, wanted) in numbers.items():
+            found = dict(get_integration_domains(self._kind, tags, sorted(wanted)))
+            for number in sorted(wanted):  # a list of entities, unlike mesh tags, may leave out what this rank lacks
+                places[key, number] = np.asarray(found.get(number, ()), dtype=np.int32).ravel()
+        return places
 
 
 def templates(mesh: dolfinx.mesh.Mesh, forms: Iterable[ufl.Form], own: Sequence[Any]) -> list[Template]:

@@ -143,3 +143,18 @@ def test_what_cannot_be_observed_is_refused_with_the_cause():
     assert read(drag, V, lambda x: 1 + x[0], bottom, lambda x: x[0]) == pytest.approx([0.39])
     with pytest.raises(InputError, match=r"Point 2 of 2.*does not cover"):
         read(Points([[0.3, 0.0], [0.3, 0.1]], quantity=lambda u, m: m * u), V, bump, bottom)
+
+
+@pytest.mark.parallel
+def test_a_rank_need_not_list_the_places_that_it_lacks():
+    mesh = inversion.generate_mesh([4, 4]).mesh
+    space, rank = dolfinx.fem.functionspace(mesh, ("Lagrange", 1)), mesh.comm.rank
+    cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+    part = ufl.Measure("dx", domain=mesh, subdomain_data=[(rank + 1, cells)])
+    model = inversion.SteadyPDE(
+        lambda u, m, v: (u - m) * v * ufl.dx,
+        state=space,
+        parameter=space,
+        observe=inversion.Functionals(lambda u: [u * part(i + 1) for i in range(mesh.comm.size + 1)]),
+    )
+    assert model.predict(1.0) == pytest.approx([*mesh.comm.allgather(len(cells) / 32), 0])
