@@ -42,8 +42,8 @@ class Problem:
         initial: Where the solver starts. The default is the first prior's mean.
         huber: Residuals beyond so many standard deviations count linearly, which tames outliers.
         coarse: The same problem on a coarser mesh or wavelet grid. It is solved first, to give a good start.
-        continuation: Fit the data of waves in stages, from the lowest frequency up: True, or the highest frequency of
-            each stage. The stages follow `coarse`.
+        frequency_continuation: Fit the data of waves in stages, from the lowest frequency up: True, or the highest
+            frequency of each stage. The stages follow `coarse`.
     """
 
     def __init__(
@@ -57,7 +57,7 @@ class Problem:
         initial: Any = None,
         huber: float | None = None,
         coarse: Problem | None = None,
-        continuation: bool | Sequence[float] = False,
+        frequency_continuation: bool | Sequence[float] = False,
     ) -> None:
         started = numerical_clock()
         if not isinstance(model, Model) or not isinstance(data, Measurements):
@@ -102,7 +102,7 @@ class Problem:
 
         self.objective = Objective(model, misfit, unknowns, penalties, *bounds)
         self.highest_frequency: float | None = None  # if this is a stage of a continuation
-        for limit in stage_limits(model, data, continuation):
+        for limit in stage_limits(model, data, frequency_continuation):
             settings = {"lower": lower, "upper": upper, "initial": initial, "huber": huber, "coarse": self.coarse}
             self.coarse = Problem(model.up_to(limit), data_up_to(model, data, limit), prior, **settings)
             self.coarse.highest_frequency = limit

@@ -180,7 +180,7 @@ class Builder:
                 by_field.setdefault(name or next(iter(model.parameter.fields)), []).append(replace(prior, **formulas))
             given = {"lower": table.lower, "upper": table.upper, "initial": self._initial()}
             values = {key: self.on_fields(model, value) for key, value in given.items()}
-            values |= {"huber": case.tables.data.huber, "continuation": case.solver.frequency_continuation}
+            values |= {"huber": case.tables.data.huber, "frequency_continuation": case.solver.frequency_continuation}
             return Problem(model, self.data, by_field, **values)
 
     def _initial(self) -> Any:

@@ -49,7 +49,7 @@ def test_it_finds_the_truth_where_a_direct_solve_skips_a_cycle(model):
     direct = inversion.solve(problem(model), tolerance=1e-6)
     assert direct.converged
     assert error(direct) > 0.5
-    staged = inversion.solve(problem(model, continuation=True), tolerance=1e-6)
+    staged = inversion.solve(problem(model, frequency_continuation=True), tolerance=1e-6)
     assert error(staged) < 1e-3
     assert [level["frequency"] for level in staged.summary["levels"]] == FREQUENCIES[:2]
 
@@ -58,7 +58,7 @@ def test_it_finds_the_truth_where_a_direct_solve_skips_a_cycle(model):
 def test_groups_share_the_frequencies_and_resume_within_a_stage(model, folder):
     shared = transmission(inversion.RankGroups(MPI.COMM_WORLD.size))
     assert shared.predict(truth) == pytest.approx(model.predict(truth))
-    staged, stages = problem(shared, continuation=[2.0]), []
+    staged, stages = problem(shared, frequency_continuation=[2.0]), []
     options = {"checkpoints": inversion.Checkpoints(folder), "tolerance": 1e-6}
     with pytest.warns(inversion.NotConvergedWarning) if MPI.COMM_WORLD.rank == 0 else np.errstate():
         stopped = inversion.solve(staged, callback=lambda row: row["iteration"] == 2, **options)
@@ -78,7 +78,7 @@ def test_a_stage_solves_only_its_own_frequencies(model):
 
 def test_transformed_data_are_continued_too(model):
     amplitudes = inversion.Transformed(model, lambda d: np.log(np.hypot(d[::2], d[1::2])))
-    first = problem(amplitudes, continuation=[1.0]).coarse
+    first = problem(amplitudes, frequency_continuation=[1.0]).coarse
     assert first.objective.misfit.count == 14
     assert first.objective.at(model.parameter.values(truth)).misfit == pytest.approx(0, abs=1e-12)
 
@@ -92,4 +92,4 @@ def test_the_stages_follow_the_frequencies_that_are_fitted():
         with pytest.raises(inversion.InputError, match="continuation"):
             stage_limits(matrix, data, wrong)
     with pytest.raises(inversion.InputError, match="frequency of each datum"):
-        inversion.Problem(matrix, inversion.Measurements(np.ones(10), 1.0), continuation=True)
+        inversion.Problem(matrix, inversion.Measurements(np.ones(10), 1.0), frequency_continuation=True)
