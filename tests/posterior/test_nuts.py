@@ -85,6 +85,12 @@ LAWS = {
 }
 
 
+def test_two_l1_priors_on_one_field_both_count():
+    unseen = np.hstack([MATRIX, np.zeros((3, 6))])
+    _, draws = sample(solved(inversion.L1(weight=2) + inversion.L1(weight=2), unseen))
+    assert_uniform(scipy.stats.laplace.cdf(draws[:, :, 2:], scale=1 / 4))
+
+
 @pytest.mark.parametrize("name", LAWS)
 def test_kinks_and_bounds(name):
     prior, bounds, penalty = LAWS[name]

@@ -67,9 +67,11 @@ class Density:
 
         self.start, self.mapped = point.x.copy(), np.zeros_like(point.x)
         self._maps: list[tuple[Marginals, Array]] = []
+        free = {name for name, part in parts.items() if not _is_bounded(objective, part)}
         for index, (penalty, stand_in, part) in enumerate(zip(objective.penalties, typical, owners, strict=True)):
-            if isinstance(penalty, GroupNorm) and is_separable(penalty, part) and not _is_bounded(objective, part):
+            if part.name in free and isinstance(penalty, GroupNorm) and is_separable(penalty, part):
                 assert isinstance(stand_in, GroupNorm)
+                free.remove(part.name)  # a second map would replace the first, and so drop its prior
                 self._penalties[index] = self._map(penalty, 2 * stand_in.scales, part, mapped)
 
     def at(self, u: Array) -> Site | None:
