@@ -111,9 +111,9 @@ def mcmc(
     chains = chains or count * ceil(_CHAINS / count)
     if chains % count:
         raise InputError(f"mcmc: {count} groups cannot share {chains} chains equally. Choose a multiple of {count}.")
-    keep = _kept(keep, chains, layout, goal, is_nuts=method == "nuts")
+    least_kept, keep = _kept(keep, chains, layout, goal, is_nuts=method == "nuts")
     settings = {"method": method, "burn_in": burn_in, "chains": int(chains), "seed": int(seed)}
-    fixed = {"keep": keep, "step_size": step_size, "target_acceptance": target_acceptance}
+    fixed = {"keep": least_kept, "step_size": step_size, "target_acceptance": target_acceptance}
 
     def prepare(saved: Mapping[str, Any] | None) -> Sampler:
         if method == "nuts":
@@ -175,19 +175,21 @@ def _require_settings(method: str, credibility: Any, step_size: Any, r_hat: Any,
         raise InputError("mcmc: target_acceptance tunes the step size of 'nuts'. Leave it out, or let that be tuned.")
 
 
-def _kept(keep: int | None, chains: int, layout: Layout, goal: Goal, *, is_nuts: bool) -> int:
-    """Return the most draws that a chain holds: an even number, since thinning halves it."""
+def _kept(keep: int | None, chains: int, layout: Layout, goal: Goal, *, is_nuts: bool) -> tuple[int, int]:
+    """Return the most draws that a chain holds under any goal, and under this one. Both are even, for thinning."""
+    least = keep or int(
+        np.clip(_MOST_STORED / (chains * layout.size), 100, _MOST_KEPT_BY_NUTS if is_nuts else _MOST_KEPT)
+    )
     if keep is None:
-        keep = int(np.clip(_MOST_STORED / (chains * layout.size), 100, _MOST_KEPT_BY_NUTS if is_nuts else _MOST_KEPT))
-        if is_nuts or not goal.steps:
-            keep = max(keep, _KEPT_FOR_EACH * max(goal.ess, AIMED_ESS) // chains)
+        needed = _KEPT_FOR_EACH * max(goal.ess, AIMED_ESS) // chains if is_nuts or not goal.steps else 0
+        keep = max(least, needed)
     elif not goal.steps and chains * keep < 2 * goal.ess:
         raise InputError(
             f"mcmc: {chains} chains that keep {keep} draws cannot show an effective sample size of {goal.ess}. "
             f"Raise keep to {_KEPT_FOR_EACH * goal.ess // chains}, or lower target_ess."
         )
     require_room(chains, min(keep, goal.steps or keep), int(np.diff(layout.offsets).max()))
-    return int(keep) // 2 * 2
+    return int(least) // 2 * 2, int(keep) // 2 * 2
 
 
 def _identify(result: Result, settings: dict[str, Any]) -> dict[str, Any]:

@@ -56,15 +56,19 @@ class Record:
     gradients: list[Array] = field(default_factory=list)
 
     def note(self, index: int, keep: int, m: Array, misfit: float, **statistics: float) -> None:
-        """Update the moments. When `keep` draws are held, drop every other one and go on at twice the spacing."""
+        """Update the moments. When `keep` draws are held, drop every other one and go on at twice the spacing.
+
+        The spacing is a power of two that follows from the draws held, so a resumed run may change `keep`.
+        """
         deviation = m - self.mean
         self.mean = self.mean + deviation / (index + 1)
         self.squares = self.squares + deviation * (m - self.mean)
-        if index % 2 ** (index // keep).bit_length():
+        held = len(self.draws)
+        if held and index != held * 2 ** ((index - 1) // held).bit_length():
             return
         columns: list[list[Any]] = [self.draws, self.misfits, *(self.statistics.setdefault(n, []) for n in statistics)]
         for column, value in zip(columns, (m, misfit, *statistics.values()), strict=True):
-            if len(column) == keep:
+            if held >= keep and held % 2 == 0:
                 del column[1::2]
             column.append(value)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -46,10 +47,7 @@ class Samples(Posterior):
         rank after rank, and their positions as the coordinates `<field>_x` and so on. The group `sample_stats` has
         the `misfit`, and after NUTS the statistics that ArviZ knows by name.
         """
-        try:
-            import arviz
-        except ImportError:
-            raise InputError("to_arviz needs ArviZ. Install it with: pip install 'arviz>=1'") from None
+        arviz = _import_arviz()
         self._require("mean")
         records, parameter = self._records, self._parameter
         draws, variables, dims = np.array([record.draws for record in records]).T, {}, {}
@@ -70,6 +68,15 @@ class Samples(Posterior):
         data = arviz.from_dict({"posterior": variables, "sample_stats": statistics}, dims=dims, check_conventions=False)
         data["posterior"] = data["posterior"].dataset.assign_coords(positions)
         return data
+
+
+def _import_arviz() -> Any:
+    with suppress(ImportError):
+        import arviz
+
+        if not arviz.__version__.startswith("0."):  # whose `from_dict` takes other arguments
+            return arviz
+    raise InputError("to_arviz needs ArviZ 1 or later. Install it with: pip install 'arviz>=1'")
 
 
 def _statistics(records: list[Record], steps: int, credibility: float) -> dict[str, Array]:

@@ -3,6 +3,8 @@
 import json
 import os
 import signal
+import sys
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -16,6 +18,7 @@ from inversion.interruption import Interrupted, interruptible
 from inversion.posterior import spectrum
 from inversion.posterior.diagnostics import ranked_mixing
 from inversion.posterior.nuts import metric
+from inversion.posterior.record import Record
 from inversion.report.charts import further_tiles
 from inversion.report.findings import collect
 from inversion.report.verdict import verdict
@@ -60,6 +63,30 @@ def test_a_run_without_a_length_ends_at_its_targets_or_its_budget(folder, capsys
     part = inversion.mcmc(result, budget=300, checkpoints=inversion.Checkpoints(folder), **options).summary
     assert not part["finished"] and "larger budget" in part["warnings"][0] and 300 <= part["evaluations"] < 340
     assert_same(inversion.mcmc(result, checkpoints=inversion.Checkpoints(folder, resume=True), **options), whole)
+
+
+def test_a_resumed_run_may_aim_for_more_than_its_draws_could_show(folder):
+    result = solved()
+    options = {"method": "laplace", "chains": 1, "checkpoints": inversion.Checkpoints(folder, resume=True)}
+    assert inversion.mcmc(result, steps=1100, **options).summary["draws"] == 550
+    summary = inversion.mcmc(result, target_ess=900, progress=False, **options).summary
+    assert summary["mixed"] and summary["draws"] == (summary["steps"] + 1) // 2 > 1000
+
+
+@pytest.mark.parametrize(("first", "second", "spacing"), [(16, 16, 8), (16, 32, 4), (64, 16, 8)])
+def test_draws_stay_equally_spaced_when_keep_changes(first, second, spacing):
+    record = Record(*np.zeros((3, 1)), 1.0)
+    for index in range(100):
+        record.note(index, first if index < 41 else second, np.zeros(1), index)
+    assert record.misfits == list(range(0, 100, spacing))
+
+
+@pytest.mark.parametrize("module", [None, SimpleNamespace(__version__="0.22.0")])
+def test_a_missing_or_old_arviz_is_named(module, monkeypatch):
+    samples = inversion.mcmc(solved(), method="laplace", steps=8, burn_in=0)
+    monkeypatch.setitem(sys.modules, "arviz", module)
+    with pytest.raises(inversion.InputError, match="ArviZ 1 or later"):
+        samples.to_arviz()
 
 
 def test_a_length_that_is_given_is_kept_even_if_it_is_the_released_default():
