@@ -25,12 +25,16 @@ SAME = {
     "2# data\n# a b m n r err\n# a remark\n1 4 2 3 2.5 0.02 # fine\n1 0 3 4 0.5 0.04\n",
     "further columns": "4\n# x z\n0 1 7\n2 1.5 7\n4 1 7\n6 0.5 7\n"
     "2\n# a b m n r err std\n# a b were swapped\n1 4 2 3 2.5 0.02 9 9\n1 0 3 4 0.5 0.04 9 9\n",
+    "title": "Line 3, 12 May\n\n" + ELECTRODES + READINGS,
+    "a remark above the names": ELECTRODES + READINGS.replace("2\n", "2\nmeasured twice\n", 1),
+    "elevations": "4\n# x y Elevation\n0 0 1\n2 0 1.5\n4 0 1\n6 0 0.5\n" + READINGS,
+    "depths": "4\n# x depth/m\n0 -1\n2 -1.5\n4 -1\n6 -0.5\n" + READINGS,
     "unnamed positions": "4\n0 0 1\n2 0 1.5\n4 0 1\n6 0 0.5\n" + READINGS,
     "decimal commas": (ELECTRODES + READINGS).replace(".", ","),
     "commas between": ELECTRODES + "2\n#a,b,m,n,r,err\n1,4,2,3,2.5,0.02\n1,0,3,4,0.5,0.04\n",
     "table": "ax,az,bx,bz,mx,mz,nx,nz,r,err\n0,1,6,.5,2,1.5,4,1,2.5,.02\n0,1,,,4,1,6,.5,.5,.04\n",
     "table with other names": "Line 3\nU [mV];I [mA];err [%];x_A;x_B;x_M;x_N;z_A;z_B;z_M;z_N\n"
-    "250;100;2;0;6;2;4;1;0,5;1,5;1\n25;50;4;0;inf;4;6;1;inf;1;0,5\n",
+    "250;100;2;0;6;2;4;1;0,5;1,5;1\n25;50;4;0;inf;4;6;1;0;1;0,5\n",
 }
 
 
@@ -64,6 +68,11 @@ def test_a_table_may_give_distances_along_a_line_under_its_own_headings(read):
     assert survey.resistances.tolist() == [2.5, 2] and survey.valid.tolist() == [True, False]
 
 
+def test_an_empty_name_ignores_a_column_of_a_table(read):
+    survey = read(SAME["table"], columns={"err": ""})
+    assert {name: list(values) for name, values in survey.readings.items()} == {"r": [2.5, 0.5]}
+
+
 @pytest.mark.parametrize(("heading", "taped"), [("# x h for each point\n", True), ("# x z\n", False), ("", False)])
 def test_topography_follows_the_readings(read, heading, taped):
     survey = read("4\n0 0\n2 0\n4 0\n6 0\n" + READINGS + f"2\n{heading}0 350\n6 351\n")
@@ -81,6 +90,8 @@ def test_topography_follows_the_readings(read, heading, taped):
         ("2\n# a", "3\n# a", "row 7: 3 readings are announced, but 2 follow"),
         ("2\n# a", "1\n# a", "row 7: 1 readings are announced, but 2 follow"),
         ("4 # e", "5 # e", "row 1: 5 electrodes are announced, but 4 follow"),
+        ("4 # e", "4 e", "row 1: expected the number of electrodes, not '4 electrodes'"),
+        (ELECTRODES + READINGS, "ax,az,mx,mz,r\n,1,2,1,5\n", "row 2: ax is missing"),
         ("2 1.5", "2 nan", "row 4: z is missing"),
         ("n r err", "n r/furlong err", "'furlong' is no known unit of r"),
         ("n r err", "n r R", "'r' and 'R' could each be the column 'r'"),

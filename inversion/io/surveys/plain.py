@@ -36,8 +36,7 @@ def read_plain(
             raise InputError(f"{table.source}: name the column {others[found['r']]!r} r (ohms) or rhoa (ohm metres).")
         del found["r"]
     wanted = places | {name: position for name, position in found.items() if name in READINGS}
-    for _, cells in table.rows:
-        cells[:] = ["" if _INFINITE.fullmatch(str(cell)) else cell for cell in cells]
+    _blank_infinities(table, places)
     columns = dict(zip(wanted, table.numbers(list(wanted.values()), decimal), strict=True))
     units = {name: table.units[position] for name, position in wanted.items()}
     points = np.stack([_points(table, role, columns, units) for role in ROLES], axis=1)
@@ -90,14 +89,28 @@ def _position_columns(table: Table, renamed: Mapping[str, str]) -> dict[str, int
     return found
 
 
+def _blank_infinities(table: Table, places: Mapping[str, int]) -> None:
+    """Empty each cell that is infinite, and with it the other coordinates of its electrode."""
+    for _, cells in table.rows:
+        if infinite := {position for position, cell in enumerate(cells) if _INFINITE.fullmatch(str(cell))}:
+            poles = {name[0] for name, position in places.items() if position in infinite}
+            infinite |= {position for name, position in places.items() if name[0] in poles}
+            cells[:] = ["" if position in infinite else cell for position, cell in enumerate(cells)]
+
+
 def _points(table: Table, role: str, columns: Mapping[str, Array], units: Mapping[str, str]) -> Array:
     """Return the position of one electrode of each reading, or NaN for infinity."""
     points = np.zeros((len(table.rows), 3))
     points[:, 0] = np.nan
+    is_given = np.zeros(len(points), dtype=bool)
     for index, axis in enumerate("xyz"):
         if (name := role + axis) in columns:
             unit = "" if units[name] == axis else units[name]  # as in A(x)
             points[:, index] = in_si(table.source, "length", columns[name], unit)
-    for row, index in np.argwhere(np.isfinite(points[:, :1]) & ~np.isfinite(points)):
-        raise InputError(f"{table.source}, row {table.rows[row][0]}: {role}{'xyz'[index]} is missing.")
+            is_given |= np.isfinite(points[:, index])
+    for row, index in np.argwhere(is_given[:, None] & ~np.isfinite(points)):
+        raise InputError(
+            f"{table.source}, row {table.rows[row][0]}: {role}{'xyz'[index]} is missing. "
+            "Give it, or write inf for an electrode at infinity."
+        )
     return points

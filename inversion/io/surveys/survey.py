@@ -114,7 +114,7 @@ class Survey:
 def known_columns(source: str, headings: Sequence[str], renamed: Mapping[str, str]) -> dict[str, int]:
     """Return the position of each column of electrode numbers or readings. `renamed` has the file's own names."""
     positions: dict[str, int] = {}
-    own = {heading.casefold(): name for name, heading in renamed.items()}
+    own = {heading.casefold(): name for name, heading in renamed.items() if heading}
     plains = [split_heading(heading)[0] for heading in headings]
     usual = {other: name for other, name in _NAMES.items() if other == name or name not in plains}
     for position, (heading, plain) in enumerate(zip(headings, plains, strict=True)):

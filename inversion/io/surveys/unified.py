@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import dropwhile
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from inversion.io.tables.numerals import is_missing, is_number, parse_columns
 from inversion.linalg.layout import Array
 
 _COORDINATES = ("x", "y", "z", "h", "d")  # h is a height over a distance along the ground, and d a depth
+_VERTICAL = {"elevation": "z", "elev": "z", "height": "z", "altitude": "z", "depth": "d"}
 _UNNAMED_POINTS = {1: ["x"], 2: ["x", "z"], 3: ["x", "y", "z"]}
 _UNNAMED_READINGS = [*ROLES, "rhoa", "err"]
 _WORD = re.compile(r"[^\s,;]+(?:\s+(?:\([^)]*\)|\[[^]]*\]))?")  # a unit in brackets belongs to its name
@@ -65,14 +67,24 @@ class _List:
 
 
 def is_unified(text: str) -> bool:
-    """Say whether a text begins, after any comments, with the length of a list."""
-    first = next(_lines(text), None)
-    return first is not None and _is_length(first)
+    """Say whether a text begins with the length of a list, or has a whole list further down.
+
+    Read as a table, such a file would give the electrodes' numbers as their positions.
+    """
+    length = rows = 0
+    for index, line in enumerate(_lines(text)):
+        if not _is_length(line):
+            rows += is_number(line.cells[0])
+        elif index == 0 or 0 < length == rows:
+            return True
+        else:
+            length, rows = int(line.cells[0]), 0
+    return 0 < length == rows
 
 
 def parse_unified(source: str, text: str, renamed: Mapping[str, str], decimal: str | None) -> Survey:
     """Return the survey in a text. `renamed` has the file's own names for columns of readings."""
-    lines = list(_lines(text))
+    lines = list(dropwhile(lambda line: not is_number(line.cells[0]), _lines(text)))  # a title without its #
     electrodes, lines = _take(source, lines, "electrodes")
     data, lines = _take(source, lines, "readings")
     positions, along_ground = _points(electrodes, decimal)
@@ -143,7 +155,8 @@ def _take(source: str, lines: list[_Line], what: str) -> tuple[_List, list[_Line
         raise InputError(f"{source}, row {head.number}: expected the number of {what}, not {' '.join(head.cells)!r}.")
     rows = lines[1:]
     if rows and not any(is_number(cell) or is_missing(cell) for cell in rows[0].cells):  # names without their #
-        head.comments.append(rows.pop(0).cells)
+        names = rows.pop(0)
+        head.comments += [names.cells, *names.comments]
     found = min(count, len(rows))
     if rows and len(rows[0].cells) > 1:
         found = next((index for index, row in enumerate(rows) if _is_length(row)), len(rows))
@@ -155,9 +168,11 @@ def _take(source: str, lines: list[_Line], what: str) -> tuple[_List, list[_Line
 def _points(points: _List, decimal: str | None) -> tuple[Array, bool]:
     """Return x, y and z of each row, and whether x runs along the ground."""
     source, width = points.source, len(points.rows[0].cells)
-    headings = points.headings(lambda word: split_heading(word)[0] in _COORDINATES)
+    headings = points.headings(lambda word: split_heading(word)[0] in (*_COORDINATES, *_VERTICAL))
     headings = headings or _UNNAMED_POINTS[min(width, 3)]
     names, units = zip(*map(split_heading, headings), strict=True)
+    if not {"z", "h", "d"} & set(names):
+        names = tuple(_VERTICAL.get(name, name) for name in names)
     wanted = {name: names.index(name) for name in _COORDINATES if name in names}
     columns = points.numbers(headings, wanted, decimal)
     for name, values in columns.items():
