@@ -14,16 +14,22 @@ from inversion.linalg.layout import Array
 from inversion.report.boundaries import Curve, Surface
 from inversion.report.findings import View
 from inversion.report.probes import Entries, Line, Nodes, Plane, Planes
-from inversion.report.tiles import BLUE, INK, LEFT, MUTED, ORANGE, RIGHT, WIDTH, Tile, legend, whole_numbers
+from inversion.report.tiles import (
+    BLUE,
+    INK,
+    LAYERS,
+    LEFT,
+    MUTED,
+    ORANGE,
+    RIGHT,
+    WIDTH,
+    Tile,
+    describe,
+    legend,
+    whole_numbers,
+)
 
 BAR = 0.7
-_TITLES = {"truth": "Truth", "recovered": "Recovered", "std": "Standard deviation", "mean": "Posterior mean"}
-_CAPTIONS = {
-    "truth": "The true field, on the same colour scale as the recovered one.",
-    "recovered": "The most probable field, given the data and the prior.",
-    "std": "The posterior's standard deviation at each point.",
-    "mean": "The mean of the posterior, which is often smoother than its most probable field.",
-}
 _EYES = {", from above": np.array([0.6, -1.0, 0.6]), ", from below and behind": np.array([-0.6, 1.0, -0.6])}
 _MOST_SENSORS = 2000  # more would hide the field, and a sample of a grid draws stripes
 _STRIP = 2.5  # the ratio of sides from which a map takes a whole row
@@ -32,9 +38,14 @@ _STRIP = 2.5  # the ratio of sides from which a map takes a whole row
 def field_tiles(view: View, sensors: Array | None) -> list[Tile]:
     """Return the tiles of a field and of its uncertainty."""
     suffix = f": {view.name}" if view.name else ""
+
+    def words(layer: str) -> tuple[str, str, str]:
+        section, title, caption = describe(layer)
+        return section, title + suffix, caption
+
     if isinstance(view.probe, Entries | Line | Curve):
         draw = partial(_curve, view, view.probe, sensors)
-        tiles = [Tile("Field", "Recovered" + suffix, _CAPTIONS["recovered"], draw, across=1, height=3)]
+        tiles = [Tile(*words("recovered"), draw, across=1, height=3)]
         if isinstance(view.probe, Curve) and view.probe.axes is None:
             values = view.layers["recovered"]
             draw = partial(_path, view.probe.points, values, {"cmap": "viridis", **_limits(values)})
@@ -42,14 +53,13 @@ def field_tiles(view: View, sensors: Array | None) -> list[Tile]:
             tiles.append(Tile("Field", "Along the boundary" + suffix, caption, draw, height=3.6, bar=BAR))
         if "std" in view.layers:
             draw = partial(_spread, view, view.probe)
-            tiles.append(Tile("Uncertainty", _TITLES["std"] + suffix, _CAPTIONS["std"], draw))
+            tiles.append(Tile(*words("std"), draw))
         return tiles
     shared = _limits(*(view.layers[layer] for layer in ("truth", "recovered", "mean") if layer in view.layers))
     tiles = []
-    for layer in (layer for layer in _TITLES if layer in view.layers):
-        values, title, caption = view.layers[layer], _TITLES[layer] + suffix, _CAPTIONS[layer]
+    for layer in (layer for layer in LAYERS if layer in view.layers):
+        values, (section, title, caption) = view.layers[layer], words(layer)
         colours = {"cmap": "magma", **_limits(values)} if layer == "std" else {"cmap": "viridis", **shared}
-        section = "Field" if layer in ("truth", "recovered") else "Uncertainty"
         covered = layer == "mean" or (layer == "recovered" and "truth" in view.layers)
         dots = None if covered else sensors
         if isinstance(view.probe, Nodes):

@@ -14,18 +14,12 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from inversion.linalg.layout import Array
 from inversion.report.survey import Cut, SurveyView
-from inversion.report.tiles import INK, LEFT, RIGHT, WIDTH, Tile
+from inversion.report.tiles import INK, LAYERS, LEFT, RIGHT, WIDTH, Tile, describe
 
 _BAR = 0.85  # inches
 _COLOURS = "Spectral_r"
 _LEAST_SPAN = 1.5  # of a colour scale, as a factor, so that uniform ground looks uniform
-_TITLES = {"truth": "Truth", "recovered": "Resistivity", "mean": "Posterior mean", "std": "Uncertainty"}
-_CAPTIONS = {
-    "truth": "The true resistivity, on the same colour scale as the recovered one.",
-    "recovered": "The most probable resistivity. It fades where the data say little. Dots mark the electrodes.",
-    "mean": "The resistivity at the posterior's mean of its logarithm.",
-    "std": "The posterior's standard deviation of the resistivity's natural logarithm.",
-}
+_QUANTITIES = {"std": "resistivity's natural logarithm", "mean": "resistivity (a geometric mean)"}
 
 
 def survey_tiles(view: SurveyView) -> list[Tile]:
@@ -38,15 +32,16 @@ def survey_tiles(view: SurveyView) -> list[Tile]:
     ]
     scale = _scale(np.exp(np.concatenate(shown)))
     tiles = []
-    for name in (name for name in _TITLES if name in view.cuts[0].layers):
+    for name in (name for name in LAYERS if name in view.cuts[0].layers):
+        section, heading, caption = describe(name, _QUANTITIES.get(name, "resistivity"))
+        caption += " It fades where the data say little. Dots mark the electrodes." * (name == "recovered")
         for cut in view.cuts:
             ratio = (cut.extent[1] - cut.extent[0]) / (cut.extent[3] - cut.extent[2])
             across = (3 if cut.axes[1] == "y" else 2) if cut.where else 1 if ratio > 1.5 or len(cut.layers) == 1 else 2
             height = min((WIDTH / across - LEFT - RIGHT - _BAR) / ratio, 4.2)
-            section = "Field" if name in ("truth", "recovered") else "Uncertainty"
-            title = ", ".join(filter(None, [_TITLES[name], cut.where]))
+            title = ", ".join(filter(None, [heading, cut.where]))
             draw = partial(_ground, cut, name, scale)
-            tiles.append(Tile(section, title, _CAPTIONS[name], draw, across, max(height, 0.9), _BAR))
+            tiles.append(Tile(section, title, caption, draw, across, max(height, 0.9), _BAR))
     scale = _scale(view.measured)
     kind = "pseudosection" if view.is_pseudosection else "readings"
     place = "its middle and its median depth" if view.is_pseudosection else "its pairs of electrodes, in their order"

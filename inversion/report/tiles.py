@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -62,6 +62,30 @@ class Tile:
     across: int = 2
     height: float = 2.5
     bar: float = 0.0
+
+
+class Layer(NamedTuple):
+    """What is said of one kind of picture of a field. The caption has a place for the name of the `quantity`."""
+
+    section: str
+    title: str
+    caption: str
+
+
+LAYERS = {
+    "truth": Layer("Field", "Truth", "The true {quantity}, on the same colour scale as the recovered one."),
+    "recovered": Layer("Field", "Recovered", "The most probable {quantity}, given the data and the prior."),
+    "std": Layer("Uncertainty", "Standard deviation", "The posterior's standard deviation of the {quantity}."),
+    "mean": Layer(
+        "Uncertainty", "Posterior mean", "The mean {quantity}, which is often smoother than the most probable one."
+    ),
+}
+
+
+def describe(layer: str, quantity: str = "field") -> Layer:
+    """Return the section, the title and the caption of a layer's picture."""
+    words = LAYERS[layer]
+    return words._replace(caption=words.caption.format(quantity=quantity))
 
 
 def literal(text: str, most: int = 60) -> str:
