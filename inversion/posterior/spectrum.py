@@ -1,4 +1,9 @@
-"""The directions in which the data say more than the prior: the leading solutions of `H v = eigenvalue * R v`."""
+"""The directions in which the data say more than the prior: the leading solutions of `H v = eigenvalue * R v`.
+
+With up to 3000 data, and at most four for each unknown, they come exactly from the whole Jacobian if it fits in memory.
+Otherwise, and for an observed region, a nonlinear model's full Hessian or a small rank, they come from the block
+Lanczos method.
+"""
 
 from __future__ import annotations
 
