@@ -98,6 +98,7 @@ class NewtonCG(Solver):
             forcing = float(np.clip(min(gain, optimality) ** 0.25, *_FORCING))
             if full and np.isinf(control.radius):  # the prior's norm is no larger than this at a lower objective
                 control.radius = np.sqrt(2 * scale)
+            model.is_gauss_newton = not full
             misfit = point.misfit_hessian(gauss_newton=not full, tolerance=_INNER_ACCURACY * forcing)
             descent, trial = control.take(point, partial(model.minimise, misfit, point.gradient, forcing, 0.0))
             gain = abs(descent.decrease) / scale
@@ -108,7 +109,7 @@ class NewtonCG(Solver):
                 return
 
             full = wants_full_hessian(self.hessian, descent.decrease, trial.value, late=is_stored)
-            duals.follow(point.x, trial.x - point.x, gain)
+            duals.follow(point.x, np.clip(point.x + descent.step, *objective.box) - point.x, gain)
             point.drop_jacobian()
             point = trial
             del misfit  # which holds the stored Jacobian
@@ -129,7 +130,10 @@ class _Duals:
         return {f"dual{i}": Distributed(p.operator.range, d) for i, (p, d) in enumerate(self._pairs) if d is not None}
 
     def follow(self, x: Array, step: Array, relative_gain: float) -> None:
-        """Keep them off their spheres while much is to gain, as a barrier would."""
+        """Follow the whole step, so as to learn of the kinks that have cut it short.
+
+        They stay off their spheres while much is to gain, as they would with a barrier.
+        """
         shrunk = 1 - min(_DUAL_MARGIN[0], _DUAL_MARGIN[1] * np.sqrt(relative_gain))
         moved = [(penalty, penalty.next_dual(x, step, dual)) for penalty, dual in self._pairs]
         self._pairs = [(penalty, dual if dual is None else shrunk * dual) for penalty, dual in moved]

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from inversion.core.objective import Point
+from inversion.core.penalty import Penalty
 from inversion.linalg.cg import Descent, conjugate_gradients
 from inversion.linalg.events import logged
 from inversion.linalg.layout import Array
@@ -19,7 +20,7 @@ from inversion.solvers.preconditioners.prior import PriorPreconditioner
 
 _LEAST_LEFT = 0.03  # of the objective: no linearisation is good enough to explain more of it in one step
 _DAMPINGS, _DAMPING_ACCURACY = 16.0, 0.3  # the range of the damping and its accuracy, in decades
-_EXTENSIONS = 1.4 ** np.arange(6)  # of a step under Huber's misfit
+_RESOLVED = 1e-9  # of the objective: a smaller fall is lost in the difference of two values
 _CORRECTION = 0.2, 0.03  # CG's errors in energy and residual for a second-order correction, which is small itself
 
 
@@ -30,6 +31,7 @@ class QuadraticModel:
         decrement: The decrease that the preconditioned gradient predicts.
         products: The Hessian products made since the last move.
         forecast: What `State` takes.
+        is_gauss_newton: Whether the Hessian that `minimise` is given for a step is Gauss-Newton's.
     """
 
     forecast: Callable[[float], Array] | None = None
@@ -40,7 +42,7 @@ class QuadraticModel:
         self._prior = PriorPreconditioner(objective)
         self._correction = DataSpaceCorrection(point) if corrected else None
         self._varies = objective.is_bounded or not all(map(is_sum_of_squares, objective.penalties))
-        self._is_set, self.products = False, 0
+        self._is_set, self.products, self.is_gauss_newton = False, 0, True
 
     @logged("Precondition")
     def move_to(self, point: Point, curvatures: list[Operator]) -> None:
@@ -91,6 +93,24 @@ class QuadraticModel:
             self._correction.budget.record(descent.iterations)
         return descent
 
+    def fall_along(self, descent: Descent) -> Callable[[float], float]:
+        """Return the fall of the objective for a length along a step, as well as it is known without a PDE solve."""
+        point, step = self._point, descent.step
+        slope = self._layout.dot(point.gradient, step)
+        errors = self._errors_along(step) if descent.decrease > _RESOLVED * point.value else []
+        return lambda t: point.objective.model.world.bcast(
+            t**2 * (slope + descent.decrease) - t * slope - sum(error(t) for error in errors)
+        )
+
+    def _errors_along(self, step: Array) -> list[Callable[[float], float]]:
+        """Return by how much each term that is not quadratic lies above its parabola."""
+        x, dot = self._point.x, self._layout.dot
+        return [
+            _above_parabola(partial(_value_along, p, x, step), dot(p.gradient(x), step), dot(step, curvature @ step))
+            for p, curvature in zip(self._point.objective.penalties, self._curvatures, strict=True)
+            if not is_sum_of_squares(p)
+        ]
+
     def _corrected(self, free: Array | None) -> Action:
         if not self._correction:
             return self._prior
@@ -129,29 +149,19 @@ class StoredModel(QuadraticModel):
             low, high = (middle, high) if self._length(10**middle, radius, largest_change) is None else (low, middle)
         return self._length(10**high, radius, largest_change) or radius
 
-    def minimise(
-        self, misfit: Operator, gradient: Array, energy_error: float, residual: float, radius: float = np.inf
-    ) -> Descent:
-        """Under Huber's misfit, whose Gauss-Newton parabolas lie above it, go on while the linearised one falls."""
-        descent, point = super().minimise(misfit, gradient, energy_error, residual, radius), self._point
-        objective = point.objective
-        if objective.misfit.huber is None or objective.is_bounded or not descent.norm:
-            return descent
-        change = point.jacobian @ descent.step
-        lengths = _EXTENSIONS[: max(1, np.searchsorted(_EXTENSIONS, radius / descent.norm))]
-        values = [
-            objective.misfit.value(point.residual + length * change)
-            + sum(penalty.value(point.x + length * descent.step) for penalty in objective.penalties)
-            for length in lengths
-        ]
-        length, value = objective.model.world.bcast((lengths[np.argmin(values)], min(values)))
-        if length == 1:
-            return descent
-        return replace(descent, step=length * descent.step, norm=length * descent.norm, decrease=point.value - value)
-
     def correction(self, trial: Point, miss: Array) -> Array:
         assert self._inverse
         return self._inverse.step_for(-miss)
+
+    def _errors_along(self, step: Array) -> list[Callable[[float], float]]:
+        """Huber's misfit counts too: its Gauss-Newton parabolas lie above it, so that their steps fall short."""
+        errors, misfit, residual = super()._errors_along(step), self._point.objective.misfit, self._point.residual
+        if misfit.huber is None:
+            return errors
+        change = self._point.jacobian @ step
+        slope = misfit.layout.dot(misfit.slope(residual), change)
+        curvature = misfit.layout.dot(change, misfit.curvature(residual, gauss_newton=self.is_gauss_newton) * change)
+        return [*errors, _above_parabola(lambda t: misfit.value(residual + t * change), slope, curvature)]
 
     def _corrected(self, free: Array | None) -> Action:
         self._inverse = GaussNewtonInverse(self._prior, self._point, free)
@@ -167,3 +177,12 @@ class StoredModel(QuadraticModel):
         left = point.value - point.misfit + point.objective.misfit.value(point.residual + point.jacobian @ step)
         is_tame = layout.max(np.abs(step)) <= largest_change and length <= radius and left >= _LEAST_LEFT * point.value
         return point.objective.model.world.bcast(length if is_tame else None)
+
+
+def _value_along(penalty: Penalty, x: Array, step: Array, length: float) -> float:
+    return penalty.value(x + length * step)
+
+
+def _above_parabola(value: Callable[[float], float], slope: float, curvature: float) -> Callable[[float], float]:
+    start = value(0.0)
+    return lambda t: value(t) - start - t * slope - t**2 * curvature / 2

@@ -1,5 +1,7 @@
 """How far Newton-CG goes along the step that CG proposes.
 
+- Its length is chosen with the penalties themselves, which need no PDE solve. So a kink that it crosses neither wastes
+  a trial nor shrinks the trust region, which answers for the misfit alone.
 - A step that spoils the fit by its curvature gets second-order corrections before it is judged.
 - No entry moves much further than in earlier steps, since the norm of a TV prior hardly sees jumps grow.
 - A rejected step is shortened rather than solved for again (Nocedal and Yuan, 1998), unless solving costs nothing.
@@ -8,7 +10,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -23,9 +25,8 @@ _SEARCH, _REGION = LineSearch(), TrustRegion()
 _RETRIES, _RETRY_SHRINK = 2, 0.4  # of a rejected step with a stored Jacobian, each in a smaller trust region
 _FIRST_CHANGE, _CHANGE_GROWTH = 3.0, 2.0  # the limit on an entry's change, over the first step's and a good one's
 
-_MOST_CORRECTED = (
-    1.5  # over the step: a correction that takes an entry further is not of second order, and may run away
-)
+_LENGTH_FACTOR, _LONGEST, _WORTH = 1.4, 5.5, 1.02  # lengths that are tried, and the gain for which to go on to the next
+_MOST_CORRECTED = 1.5  # over the step: a correction that takes an entry further is not of second order
 _STRAIGHT, _FREE_GROWTH = 0.02, 20.0  # a step that misses its residual by less than this share hardly limits the next
 
 
@@ -46,16 +47,16 @@ class StepControl:
         layout, is_linear = point.objective.layout, point.objective.model.is_linear
         for retries in reversed(range(1 + _RETRIES * (isinstance(self._model, StoredModel) and not is_linear))):
             descent = minimise(self._model.restrain(self.radius, self.largest_change))
-            longest = min(1.0, self.largest_change / max(layout.max(np.abs(descent.step)), 1e-300))
             path = _Path(self._model, point, descent)
-            if not retries or ((first := path.attempt(longest)) and first.rise < 0):
+            room = max(1.0, self.radius / max(descent.norm, 1e-300)) if descent.reason == "converged" else 1.0
+            best = path.best_length(min(room, self.largest_change / max(layout.max(np.abs(descent.step)), 1e-300)))
+            if not retries or ((first := path.attempt(best)) and first.rise < 0):
                 break
-            self.radius = _RETRY_SHRINK * longest * descent.norm
-        trial, length = _SEARCH(path.attempt, longest)
+            self.radius = _RETRY_SHRINK * best * descent.norm
+        trial, length = _SEARCH(path.attempt, best)
         if trial is None:
             return descent, None
-        if longest == 1 or length < longest or path.ratio < _REGION.good:
-            self.radius = _REGION(self.radius, descent.norm, path.ratio, length)
+        self.radius = _REGION(self.radius, best * descent.norm, path.ratio, length / best)
         if not is_linear:
             moved, limit = layout.max(np.abs(trial.x - point.x)), self.largest_change
             grown = moved * (_CHANGE_GROWTH if path.ratio > _REGION.good else 0.0)
@@ -75,8 +76,18 @@ class _Path:
 
     def __init__(self, model: QuadraticModel, point: Point, descent: Descent) -> None:
         self._model, self._point, self._descent = model, point, descent
-        self.is_straight = False
+        self.is_straight, self._fall = False, cache(model.fall_along(descent))
         self._latest: tuple[float, Trial | None] = 0.0, None
+
+    def best_length(self, longest: float) -> float:
+        """Return about the length, up to `longest`, at which the model falls most."""
+        best = min(1.0, longest)
+        for factor in (1 / _LENGTH_FACTOR, _LENGTH_FACTOR):
+            while ROUNDING < (length := factor * best) <= min(longest, _LONGEST):
+                if not self._fall(length) > max(self._fall(best), _WORTH * self._fall(best)):
+                    break
+                best = length
+        return best
 
     def attempt(self, length: float) -> Trial | None:
         """Evaluate this share of the step."""
@@ -96,8 +107,7 @@ class _Path:
     def _evaluate(self, length: float) -> Trial | None:
         point, step, objective = self._point, self._descent.step, self._point.objective
         x, noise = np.clip(point.x + length * step, *objective.box), ROUNDING * abs(point.value)
-        slope, whole_slope = (objective.layout.dot(point.gradient, v) for v in (x - point.x, step))
-        predicted = -length * whole_slope + length**2 * (whole_slope + self._descent.decrease)
+        slope, predicted = objective.layout.dot(point.gradient, x - point.x), self._fall(length)
         if not (slope < 0 and (trial := objective.attempt(x))):
             return None
         layout = objective.misfit.layout
