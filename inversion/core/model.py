@@ -13,6 +13,7 @@ import numpy as np
 
 from inversion.core.parameter import Parameter
 from inversion.errors import InputError
+from inversion.interruption import allow_interruption
 from inversion.linalg.complex_numbers import from_pairs
 from inversion.linalg.layout import Array, Layout
 from inversion.linalg.operators import Action
@@ -51,8 +52,11 @@ class Evaluation(ABC):
 
     def dense_adjoint(self) -> Array:
         """Return this rank's rows of the transposed Jacobian. The data must be replicated."""
-        size = len(self.prediction)
-        return np.hstack([self.adjoint(np.eye(size, min(32, size - i), -i)) for i in range(0, size, 32)])
+        size, blocks = len(self.prediction), []
+        for first in range(0, size, 32):
+            allow_interruption()
+            blocks.append(self.adjoint(np.eye(size, min(32, size - first), -first)))
+        return np.hstack(blocks)
 
     def adjoint_rows(self) -> Rows:
         """Prepare `dense_adjoint` in pieces, so that a model which combines these data need not hold it whole."""

@@ -169,13 +169,6 @@ class Point:
         plain = Map(model.parameter.layout, model.data_layout, *products)
         return objective.misfit.whiten @ plain @ objective.unknowns.synthesis
 
-    def rough_jacobian(self, tolerance: float) -> Operator:
-        """Return `jacobian` for products in which iterative solves need only reach `tolerance`."""
-        objective, sweep = self.objective, self.evaluation.sweep(None, tolerance)
-        products = map(_interruptible, (lambda dm: sweep(dm)[0], self.evaluation.adjoint))
-        plain = Map(objective.model.parameter.layout, objective.model.data_layout, *products)
-        return objective.misfit.whiten @ plain @ objective.unknowns.synthesis
-
     def dense_adjoint(self) -> Array:
         """Return this rank's rows of `jacobian.T`. The data must be replicated."""
         return self.objective.unknowns.synthesis.T @ (

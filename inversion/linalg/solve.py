@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, cached_property
 from typing import TypeVar
 
@@ -31,6 +32,18 @@ _UNDETERMINED = 1e-3  # a known solution that comes back with a larger error sho
 _UNSTABLE = 1e-10  # a larger backward error shows that pivoting within blocks was not enough
 _MEMORY = 3  # matrices for which a success, or a wide block, counts: the next ones may be of another kind
 _INEXACT = 3  # solves to a loose tolerance that cost as much as an exact one
+
+_loosest: list[float | None] = [None]
+
+
+@contextmanager
+def roughly(tolerance: float) -> Iterator[None]:
+    """Within the block, iterative solves for derivatives need only reach `tolerance`. Those for states stay exact."""
+    _loosest.append(tolerance)
+    try:
+        yield
+    finally:
+        _loosest.pop()
 
 
 class LinearSolver:
@@ -98,7 +111,7 @@ class LinearSolver:
     @logged("LinearSolve")
     def solve(self, b: Array, *, transpose: bool = False, tolerance: float | None = None) -> Array:
         """Solve for a vector or block. `tolerance` loosens an iterative method's relative residual."""
-        transpose = transpose and not self.is_symmetric
+        transpose, tolerance = transpose and not self.is_symmetric, tolerance or _loosest[-1]
         return self._solving(
             b, lambda load: self._backend.solve(load, transpose=transpose, tolerance=tolerance), tolerance
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 
 from mpi4py import MPI
 
@@ -13,6 +14,7 @@ from inversion.core.objective import Objective, Point
 from inversion.linalg.counters import tally
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Operator
+from inversion.linalg.solve import roughly
 
 _ACCURACY = 1e-5  # of iterative solves for a nonlinear model's columns, which only shape a step
 _BLOCK_ENTRIES = 100_000  # of the unit vectors that go through an operator at once
@@ -118,9 +120,9 @@ class Subset:
         if point.stored_jacobian is not None and self._keeps_shapes:
             return self._layout.reduce((self.shapes[:, first:].T @ point.stored_jacobian).T)
         tally["hessian_products"] += len(self) - first  # each gives a column of the Hessian
-        jacobian = point.jacobian if self._objective.model.is_linear else point.rough_jacobian(_ACCURACY)
-        blocks = self._units(self.numbers[first:])
-        return np.column_stack([jacobian @ (units if units.shape[1] > 1 else units[:, 0]) for units in blocks])
+        jacobian, blocks = point.jacobian, self._units(self.numbers[first:])
+        with nullcontext() if self._objective.model.is_linear else roughly(_ACCURACY):
+            return np.column_stack([jacobian @ (units if units.shape[1] > 1 else units[:, 0]) for units in blocks])
 
     def _units(self, numbers: Array) -> Iterator[Array]:
         """Yield the unit vectors of these unknowns, a few at a time."""

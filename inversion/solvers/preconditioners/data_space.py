@@ -18,12 +18,15 @@ from inversion.linalg.agreed import agreed
 from inversion.linalg.layout import Array, by_row
 from inversion.linalg.operators import Action, Operator
 from inversion.linalg.random import normal
+from inversion.linalg.solve import roughly
 from inversion.linalg.woodbury import Woodbury
 from inversion.solvers.preconditioners.jacobian_budget import MOST_ENTRIES, JacobianBudget, fits_whole
 
 _BLOCK = 8  # columns that are solved for at once; each needs several states, which may be far larger than it
 _WIDE_BLOCK, _SMALL = 32, 100_000  # the same for a parameter of at most that size
 _STALE = 0.2  # the squared change of a column, in the preconditioner's norm, that would cost CG an iteration
+_LEAK, _LEAST_STRENGTH = 0.02, 100.0  # the error that iterative solves may leave in a column, in the prior's norm
+_ACCURACY = 1e-6  # of those solves, for columns whose strength is not yet known
 
 
 class StoredJacobian(NamedTuple):
@@ -97,7 +100,8 @@ class DataSpaceCorrection:
             if done > 2 * self.budget.whole_cost:
                 return False
             block = slice(done, done + int(np.clip(done, 2, _BLOCK)))
-            blocks.append(point.jacobian.T @ by_row(self._row_weights, directions[:, block]))
+            with roughly(_LEAK / np.sqrt(max(inverse.strengths[done], _LEAST_STRENGTH))):
+                blocks.append(point.jacobian.T @ by_row(self._row_weights, directions[:, block]))
             change, done = blocks[-1] - inverse.factor[:, block], block.stop
             if self._layout.sum(change * inverse(change)) < _STALE * change.shape[1]:
                 break
@@ -136,6 +140,7 @@ def pass_on_jacobian(source: Objective, x: Array, target: Objective, move: Opera
         target.recycled["jacobian"] = stored._replace(factor=factor)
 
 
+@roughly(_ACCURACY)
 def _in_blocks(operator: Operator, columns: Array) -> Array:
     image = operator.range.zeros(columns.shape[1])
     width = _WIDE_BLOCK if max(operator.domain.size, operator.range.size) <= _SMALL else _BLOCK
@@ -149,5 +154,6 @@ def _row_weights(point: Point) -> Array | float:
     return np.sqrt(point.objective.misfit.curvature(point.residual, gauss_newton=True))
 
 
+@roughly(_ACCURACY)
 def _whole(point: Point) -> StoredJacobian:
     return StoredJacobian(point.dense_adjoint() * _row_weights(point), np.eye(len(point.residual)))
