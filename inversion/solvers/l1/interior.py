@@ -14,20 +14,18 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from inversion.interruption import allow_interruption
 from inversion.linalg.layout import Array, Layout
+from inversion.solvers.l1.interior_matrix import Hessian, interior_matrix
 
 _GAP = 1e-13  # of the penalty: the complementarity at which it ends
 _GIVE = 1e-13  # of the penalty: the violation of an inequality for a unit multiplier
 _SHIFT_GIVE = 1e3  # the change of a multiplier up to which a shifted minimiser is on the same face
 _HELD = 1e-6  # of the penalty: a variable that is less than this times its multiplier is on its way to zero
 _TO_BOUNDARY = 0.995  # the share of the way there that a step may go
-_JITTER = 1e-14  # of the diagonal, which keeps the matrix definite in spite of rounding
 _ITERATIONS = 60  # three times the usual number
-_DENSE, _OVERHEAD = 200, 2e5  # a sparse multiplication costs so many of BLAS, and a sparse product so many to start
 
 
 class Inequalities(NamedTuple):
@@ -52,7 +50,7 @@ class InteriorSolution:
 
     def __init__(
         self,
-        hessian: Array,
+        hessian: Hessian,
         gradient: Array,
         start: Array,
         weights: Array,
@@ -63,12 +61,12 @@ class InteriorSolution:
     ) -> None:
         rows, floors, self._layout = inequalities
         self._costs, self._world, self._kinked = costs, world, weights > 0
-        self._hessian = hessian / np.outer(costs, costs)
-        self._rows: Any
-        self._rows, self._norms = _normalised(rows, costs) if len(floors) else (np.zeros((0, len(costs))), floors)
+        rows, self._norms = _normalised(rows, costs) if len(floors) else (rows, floors)
+        self._matrix = interior_matrix(hessian, costs, rows, self._layout)
+        self._rows, self._curvature = self._matrix.rows, self._matrix.curvature
         self._count = self._layout.sum(np.ones(len(floors)))
         gradient, start, floors = gradient / costs, start * costs, floors / self._norms
-        cauchy = np.abs(gradient).sum() * (gradient @ gradient) / (gradient @ self._hessian @ gradient or np.inf)
+        cauchy = np.abs(gradient).sum() * (gradient @ gradient) / (gradient @ self._curvature(gradient) or np.inf)
         size = self._agreed(np.abs(start).sum() + cauchy + max(self._layout.max(floors), 0)) or 1.0
         self._give = _GIVE * size
         self._minimise(gradient, start, floors, size)
@@ -86,9 +84,10 @@ class InteriorSolution:
     def _minimise(self, gradient: Array, start: Array, floors: Array, size: float) -> None:
         """Split `x = plus - minus`. The vectors `s` and `z` hold those two and the slacks, and their multipliers."""
         rows, kinked, layout, give = self._rows, self._kinked, self._layout, self._give
+        transposed = rows.T
         k = int(kinked.sum())
         plus, minus, slack = slice(0, k), slice(k, 2 * k), slice(2 * k, None)
-        count, d = max(2 * k + self._count, 1), np.zeros(len(start))
+        count, d, barrier = max(2 * k + self._count, 1), np.zeros(len(start)), np.zeros(len(start))
         distance, share = size / max(k, 1), min(1.0, len(start) / max(self._count, 1))
         s = np.concatenate([np.maximum(start[kinked], 0), np.maximum(-start[kinked], 0), np.abs(floors)]) + distance
         z = np.concatenate([np.ones(2 * k), share * distance / s[slack]])
@@ -101,7 +100,7 @@ class InteriorSolution:
             aim = target / z - s
             excess = (aim[plus] - aim[minus]) / (ratio[plus] + ratio[minus])
             lack = self._stiffness * (aim[slack] + s[slack] + floors - rows @ d - give * z[slack])
-            b = layout.reduce(rows.T @ (z[slack] + lack)) - gradient - self._hessian @ d
+            b = layout.reduce(transposed @ (z[slack] + lack)) - gradient - self._curvature(d)
             b[kinked] += excess - (z[minus] - z[plus]) / 2
             dd = self._solve(b)
             pull = dd[kinked] / (ratio[plus] + ratio[minus]) - excess
@@ -115,7 +114,8 @@ class InteriorSolution:
         for _ in range(_ITERATIONS):
             allow_interruption()
             ratio, gap = s / z, total(s * z)
-            self._factorise(1 / (ratio[plus] + ratio[minus]), 1 / (ratio[slack] + give))
+            barrier[kinked], self._stiffness = 1 / (ratio[plus] + ratio[minus]), 1 / (ratio[slack] + give)
+            self._matrix.factorise(barrier, self._stiffness)
             if gap <= _GAP * size and unmet <= _GAP**0.5:
                 break
             _, ds, dz = direction(np.zeros(len(s)))
@@ -130,31 +130,13 @@ class InteriorSolution:
         is_loose = (ratio[plus] + ratio[minus] > _HELD * size) & (np.abs(x[kinked]) > 10 * give)
         self._free[kinked] = self._agreed(is_loose)
         snap = np.where(self._free, 0.0, -x)
-        force = layout.reduce(rows.T @ z[slack]) - kinked * np.sign(x) - gradient - self._hessian @ (d + snap)
+        force = layout.reduce(transposed @ z[slack]) - kinked * np.sign(x) - gradient - self._curvature(d + snap)
         step = self._free * self._solve(self._free * force)
         self.x, self._slacks = (x + snap + step) / self._costs, s[slack]
         self.multipliers = np.maximum(z[slack] - self._stiffness * (rows @ step), 0) / self._norms
 
-    def _factorise(self, barrier: Array, stiffness: Array) -> None:
-        self._stiffness, rows = stiffness, self._rows
-        if not self._count:
-            matrix = self._hessian.copy()
-        elif isinstance(rows, np.ndarray):
-            scaled = rows * np.sqrt(stiffness)[:, None]
-            matrix = self._hessian + self._layout.reduce(scaled.T @ scaled)
-        else:
-            matrix = self._hessian + self._layout.reduce((rows.T @ rows.multiply(stiffness[:, None])).toarray())
-        diagonal = matrix.diagonal().copy()
-        diagonal[self._kinked] += barrier
-        diagonal[diagonal == 0] = 1.0
-        for jitter in _JITTER * 100.0 ** np.arange(8):
-            np.fill_diagonal(matrix, diagonal * (1 + jitter))
-            self._factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, clean=False)
-            if not failed:
-                return
-
     def _solve(self, b: Array) -> Array:
-        return self._agreed(scipy.linalg.lapack.dpotrs(self._factor, b, lower=True)[0])
+        return self._agreed(self._matrix.solve(b))
 
     def _agreed(self, value: Any) -> Any:
         return value if self._world.size == 1 else self._world.bcast(value)
@@ -164,7 +146,4 @@ def _normalised(rows: Any, costs: Array) -> tuple[Any, Array]:
     """Return the rows for unknowns in units of their costs, each divided by its largest entry, and those entries."""
     rows = scipy.sparse.csr_array(rows.multiply(1 / costs))
     norms = np.maximum(abs(rows).max(axis=1).toarray().ravel(), 1e-300)
-    rows = scipy.sparse.csr_array(rows.multiply(1 / norms[:, None]))
-    return rows.toarray() if np.prod(rows.shape) * rows.shape[1] < _DENSE * (
-        np.sum(np.diff(rows.indptr) ** 2.0) + _OVERHEAD
-    ) else rows, norms
+    return scipy.sparse.csr_array(rows.multiply(1 / norms[:, None])), norms

@@ -17,6 +17,7 @@ from inversion.linalg.operators import Operator, Sum
 from inversion.solvers.l1.bounds import Bounds
 from inversion.solvers.l1.dense_lasso import solve_dense_lasso
 from inversion.solvers.l1.interior import InteriorSolution
+from inversion.solvers.l1.interior_matrix import Hessian
 from inversion.solvers.l1.subset import Subset
 from inversion.solvers.optimality.l1 import slope_scale, steepest_slope
 
@@ -27,6 +28,7 @@ _NEAR_RELEASE = 0.7  # a zero stays in the set while its slope is this share of 
 _PRUNED_FROM = 500  # a smaller set of a linear model keeps all its columns, which cost a solve each
 _ON_BOUND = 1e-9  # of the l1 term: an entry that is nearer to its bound belongs on it
 _LEAST_GROWTH = 10  # of the set in one round; else by half the non-zeros and all that are pressed
+_CROWDED = 0.5  # of all unknowns
 _ROUNDS = 3  # of growth in one step; the next step goes on with it
 _MOST_PRODUCTS = 30  # with the true Hessian, in one step
 _LEAST_CURVATURE = 0.05  # of the model's, to which the true Hessian's may lower it (Powell, 1978)
@@ -86,7 +88,7 @@ class ReducedModel:
         self.has_grown, self._is_fresh = False, refresh
         needed = (point.x != 0) | (self._weights == 0)
         slopes = self._slopes
-        if slopes is not None:
+        if slopes is not None and not self._is_crowded(len(subset)):
             is_near = np.abs(slopes) > _NEAR_RELEASE * self._costs
             subset.keep(
                 self._world.bcast(subset.gather(needed | is_near | self.bounds.press_on(self._costs, self.boost)) > 0)
@@ -152,8 +154,10 @@ class ReducedModel:
         self._rows = misfit.curvature(point.residual, gauss_newton=True)
         images = by_row(np.sqrt(self._rows), subset.images)
         self._hessian = misfit.layout.dot(images, images)
+        self._terms = (images.T, np.ones(len(images))) if misfit.layout.comm.size == 1 else None
         if self._curvatures and len(subset):
             self._hessian += subset.restrict(Sum(point.objective.layout, point.objective.layout, self._curvatures))
+            self._terms = None
 
     def _solve(self, change: Array | float = 0.0) -> Array:
         subset, objective, point = self.subset, self._objective, self._point
@@ -163,7 +167,7 @@ class ReducedModel:
             return agreed(self._world, solve_dense_lasso, self._hessian, gradient, self._start, weights, *box)
         while True:
             self._interior = InteriorSolution(
-                self._hessian + np.diag(self._damping),
+                Hessian(self._hessian, self._damping, self._terms),
                 gradient,
                 self._start,
                 weights,
@@ -198,9 +202,16 @@ class ReducedModel:
         pressed = np.count_nonzero(self.bounds.press_on(self._costs, self.boost))
         count = max(_LEAST_GROWTH, int(self._objective.layout.reduce(np.count_nonzero(x) / 2 + pressed)))
         numbers = self.subset.best_outside(scores, count, max(above, self._tolerance / 10))
+        if self._is_crowded(len(self.subset) + len(numbers)):
+            numbers = self.subset.best_outside(1 + scores, LARGEST_SET, 0)
         self.subset.add(numbers, self._point)
         self.has_grown |= len(numbers) > 0
         return len(numbers) > 0
+
+    def _is_crowded(self, count: int) -> bool:
+        """Say whether bounds press on so many unknowns that one solve with all is cheaper than several with these."""
+        objective = self._objective
+        return objective.bounds_are_indirect and objective.layout.size <= min(count / _CROWDED, LARGEST_SET)
 
     def _learn(self, step: Array, misfit: Operator, forcing: float) -> None:
         """Make the dense Hessian agree with the true one where it matters for this step, by a block BFGS update.
@@ -229,12 +240,16 @@ class ReducedModel:
             max_iterations=_MOST_PRODUCTS,
         )
         self.products += len(directions)
-        updated = agreed(self._world, _block_bfgs, model, np.column_stack(directions), np.column_stack(images))
-        self._hessian = updated - np.diag(self._damping)
+        columns, signs = agreed(self._world, _block_bfgs, model, np.column_stack(directions), np.column_stack(images))
+        self._hessian = self._hessian + (columns * signs) @ columns.T
+        self._terms = self._terms and (np.hstack([self._terms[0], columns]), np.concatenate([self._terms[1], signs]))
 
 
-def _block_bfgs(matrix: Array, directions: Array, images: Array) -> Array:
-    """Return the nearest definite matrix that takes `directions` to `images`, or nearly so where they curve down."""
+def _block_bfgs(matrix: Array, directions: Array, images: Array) -> tuple[Array, Array]:
+    """Return the least change, as columns and their signs, after which `matrix` takes `directions` to `images`.
+
+    Where they curve down it only nearly does, and stays definite.
+    """
     modelled = matrix @ directions
     norms = np.sqrt(np.maximum(np.sum(directions * modelled, axis=0), 1e-300))
     sizes, basis = scipy.linalg.eigh((directions / norms).T @ (modelled / norms))
@@ -244,4 +259,4 @@ def _block_bfgs(matrix: Array, directions: Array, images: Array) -> Array:
     old, new = modelled @ (basis @ rotation), images @ (basis @ rotation)
     share = (1 - _LEAST_CURVATURE) / np.maximum(1 - curvatures, 1 - _LEAST_CURVATURE)
     new = (share * new + (1 - share) * old) / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))
-    return matrix - old @ old.T + new @ new.T
+    return np.hstack([old, new]), np.repeat([-1.0, 1.0], old.shape[1])
