@@ -131,8 +131,8 @@ class InteriorSolution:
         self._free[kinked] = self._agreed(is_loose)
         snap = np.where(self._free, 0.0, -x)
         force = layout.reduce(transposed @ z[slack]) - kinked * np.sign(x) - gradient - self._curvature(d + snap)
-        step = self._free * self._solve(self._free * force)
-        self.x, self._slacks = (x + snap + step) / self._costs, s[slack]
+        step = self._solve(self._free * force)
+        self.x, self._slacks = self._free * (x + step) / self._costs, s[slack]
         self.multipliers = np.maximum(z[slack] - self._stiffness * (rows @ step), 0) / self._norms
 
     def _solve(self, b: Array) -> Array:
