@@ -36,6 +36,11 @@ class Bounds:
             return np.zeros(len(costs), dtype=bool)
         return np.abs(self.force()) > _PRESSED * boost * costs
 
+    @property
+    def watched_share(self) -> float:
+        """The share of the parameter's entries that are near a bound."""
+        return self._layout.sum(self._watched.any(axis=0)) / self._layout.size
+
     def pull_beyond(self, subset: Subset, point: Point) -> Array:
         """Return how hard each unknown is pulled by the broken bounds that nothing in the set can mend."""
         objective = self._objective

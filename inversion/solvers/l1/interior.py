@@ -25,6 +25,7 @@ _GIVE = 1e-13  # of the penalty: the violation of an inequality for a unit multi
 _SHIFT_GIVE = 1e3  # the change of a multiplier up to which a shifted minimiser is on the same face
 _HELD = 1e-6  # of the penalty: a variable that is less than this times its multiplier is on its way to zero
 _TO_BOUNDARY = 0.995  # the share of the way there that a step may go
+_CRAMPED = 0.1  # a start that allows a shorter first step moves away from the boundary, or it would crawl along it
 _ITERATIONS = 60  # three times the usual number
 
 
@@ -111,7 +112,7 @@ class InteriorSolution:
             return 1 / self._agreed(layout.max(np.maximum(np.maximum(-ds / s, -dz / z), 1e-300)))
 
         unmet = 1.0  # the share of the first infeasibility that is left
-        for _ in range(_ITERATIONS):
+        for iteration in range(_ITERATIONS):
             allow_interruption()
             ratio, gap = s / z, total(s * z)
             barrier[kinked], self._stiffness = 1 / (ratio[plus] + ratio[minus]), 1 / (ratio[slack] + give)
@@ -120,6 +121,9 @@ class InteriorSolution:
                 break
             _, ds, dz = direction(np.zeros(len(s)))
             length = min(1.0, longest(ds, dz))
+            if not iteration and self._count and length < _CRAMPED:
+                s += distance / length
+                continue
             centre = (total((s + length * ds) * (z + length * dz)) / (gap or 1.0)) ** 3 * gap / count
             dd, ds, dz = direction(max(centre, 0.1 * _GAP * size / count) - length * ds * dz)
             length = min(1.0, _TO_BOUNDARY * longest(ds, dz))

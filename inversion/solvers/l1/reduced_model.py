@@ -28,7 +28,7 @@ _NEAR_RELEASE = 0.7  # a zero stays in the set while its slope is this share of 
 _PRUNED_FROM = 500  # a smaller set of a linear model keeps all its columns, which cost a solve each
 _ON_BOUND = 1e-9  # of the l1 term: an entry that is nearer to its bound belongs on it
 _LEAST_GROWTH = 10  # of the set in one round; else by half the non-zeros and all that are pressed
-_CROWDED = 0.5  # of all unknowns
+_CROWDED = 0.5  # of all unknowns in the set, and of the parameter's entries near a bound
 _ROUNDS = 3  # of growth in one step; the next step goes on with it
 _MOST_PRODUCTS = 30  # with the true Hessian, in one step
 _LEAST_CURVATURE = 0.05  # of the model's, to which the true Hessian's may lower it (Powell, 1978)
@@ -211,7 +211,8 @@ class ReducedModel:
     def _is_crowded(self, count: int) -> bool:
         """Say whether bounds press on so many unknowns that one solve with all is cheaper than several with these."""
         objective = self._objective
-        return objective.bounds_are_indirect and objective.layout.size <= min(count / _CROWDED, LARGEST_SET)
+        is_most = objective.layout.size <= min(count / _CROWDED, LARGEST_SET)
+        return objective.bounds_are_indirect and is_most and self.bounds.watched_share >= _CROWDED
 
     def _learn(self, step: Array, misfit: Operator, forcing: float) -> None:
         """Make the dense Hessian agree with the true one where it matters for this step, by a block BFGS update.
