@@ -15,6 +15,7 @@ from inversion.linalg.events import logged
 from inversion.linalg.exchange import look_up
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Identity, Map, Operator, Sum
+from inversion.solvers.l1.subset import pass_on_subset
 from inversion.solvers.preconditioners.data_space import pass_on_jacobian
 
 
@@ -35,7 +36,7 @@ def carry(source: Objective, x: Array, target: Objective, *, recycle: bool = Tru
     if recycle:
         pass_on_jacobian(source, x, target, move)
     if "subset" in source.recycled and all(a.basis for a, _ in pairs):
-        target.recycled.update({name: source.recycled[name] for name in ("subset", "working-set")})
+        pass_on_subset(source, x, target)
     return move @ x
 
 

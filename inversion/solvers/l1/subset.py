@@ -15,6 +15,7 @@ from inversion.linalg.counters import tally
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Operator
 from inversion.linalg.solve import roughly
+from inversion.solvers.preconditioners.jacobian_budget import is_far_finer
 
 _ACCURACY = 1e-5  # of iterative solves for a nonlinear model's columns, which only shape a step
 _BLOCK_ENTRIES = 100_000  # of the unit vectors that go through an operator at once
@@ -137,3 +138,13 @@ class Subset:
         local = numbers - self._layout.start
         mine = (local >= 0) & (local < self._layout.local_size)
         return mine, local[mine]
+
+
+def pass_on_subset(source: Objective, x: Array, target: Objective) -> None:
+    """Give `target` the working set of `source`: with new columns, if those are cheap beside its own."""
+    if is_far_finer(target, source) and not (target.model.is_linear or target.has_cheap_jacobian):
+        subset = Subset(source)
+        subset.inherit()
+        subset.refresh(source.at(x))
+        subset.leave()
+    target.recycled.update({name: source.recycled[name] for name in ("subset", "working-set")})

@@ -20,7 +20,7 @@ from inversion.linalg.operators import Action, Operator
 from inversion.linalg.random import normal
 from inversion.linalg.solve import roughly
 from inversion.linalg.woodbury import Woodbury
-from inversion.solvers.preconditioners.jacobian_budget import MOST_ENTRIES, JacobianBudget, fits_whole
+from inversion.solvers.preconditioners.jacobian_budget import MOST_ENTRIES, JacobianBudget, fits_whole, is_far_finer
 
 _BLOCK = 8  # columns that are solved for at once; each needs several states, which may be far larger than it
 _WIDE_BLOCK, _SMALL = 32, 100_000  # the same for a parameter of at most that size
@@ -132,7 +132,7 @@ def pass_on_jacobian(source: Objective, x: Array, target: Objective, move: Opera
     old, new = source.model.data_layout, target.model.data_layout
     if not (old.comm.size == new.comm.size == 1 and old.size == new.size):  # it could not be refreshed
         return
-    if "wants_jacobian" in source.recycled and size > 3 * source.layout.size and fits_whole(source, size):
+    if "wants_jacobian" in source.recycled and is_far_finer(target, source) and fits_whole(source, size):
         stored = _whole(source.at(x))
     if stored and size * stored.factor.shape[1] <= MOST_ENTRIES:
         factor = move @ by_row(1 / source.unknowns.mass, stored.factor)

@@ -12,6 +12,7 @@ MOST_ENTRIES = 7e7
 _LARGEST_SKETCH = 150  # beyond which its dense algebra costs as much as the CG iterations that it saves
 _SKETCH_COST = 1.5  # for each direction: three half products
 _MOST_DISCOUNT = 0.1  # on that, for solving in blocks
+_FAR_FINER = 3  # times the unknowns
 _UNAVOIDABLE = 15  # the iterations that CG takes even with a new Jacobian
 
 
@@ -19,6 +20,11 @@ def fits_whole(objective: Objective, unknowns: int) -> bool:
     """Say whether the whole Jacobian of these data can precondition so many unknowns."""
     data = objective.model.data_layout
     return data.comm.size == 1 and data.size * max(unknowns, data.size) <= MOST_ENTRIES
+
+
+def is_far_finer(fine: Objective, coarse: Objective) -> bool:
+    """Say whether a Jacobian on the coarse level costs little beside the steps on the fine one."""
+    return fine.model.parameter.layout.size > _FAR_FINER * coarse.model.parameter.layout.size
 
 
 class JacobianBudget:
