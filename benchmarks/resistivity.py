@@ -1,6 +1,6 @@
 """The cases in models/resistivity beside pyGIMLi, on the surveys in $INVERSION_DATA/resistivity.
 
-    python -m benchmarks.resistivity [--surveys gallery slagdump] [--priors gaussian] [--again]
+    python -m benchmarks.resistivity [--surveys gallery slagdump] [--priors gaussian] [--ranks 2] [--again]
 
 A random fifth of each survey is hidden from both programs. The miss is the root mean square of log(predicted /
 measured) over it. Times are CPU seconds on one core: from reading the file to the solution, and of the whole process,
@@ -22,10 +22,11 @@ PRIORS = ("gaussian", "tv", "besov")
 ONE_CORE = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
-def child(*arguments, path=ROOT):
+def child(*arguments, path=ROOT, ranks=1):
     """Run Python, and return the JSON of its last line."""
     environment = os.environ | ONE_CORE | {"PYTHONPATH": str(path)}
-    done = subprocess.run([sys.executable, *map(str, arguments)], env=environment, capture_output=True, text=True)
+    command = [*(["mpirun", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=1800)
     if done.returncode:
         sys.exit(done.stdout + done.stderr)
     return json.loads(done.stdout.splitlines()[-1])
@@ -48,7 +49,8 @@ def ours(prior, file, *settings):
     ratios = resistivity(result.prediction) / problem.model.readings.observed
     chi_squared = (result.point.residual**2).sum() / problem.objective.misfit.count
     facts = {"inversion": finish - start, "process": time.process_time(), "chi_squared": chi_squared}
-    print(json.dumps(facts | {"ratios": ratios.tolist(), "converged": result.converged}))
+    if problem.model.world.rank == 0:
+        print(json.dumps(facts | {"ratios": ratios.tolist(), "converged": result.converged}))
 
 
 def theirs(file, survey, hidden, kept):
@@ -89,6 +91,7 @@ def main():
     parser.add_argument("--priors", nargs="*", choices=PRIORS, default=PRIORS)
     parser.add_argument("--seed", type=int, default=0, help="chooses the hidden rows")
     parser.add_argument("--set", action="append", default=[], help="changes a key of our cases")
+    parser.add_argument("--ranks", type=int, default=1, help="for our cases; the times are then those of one rank")
     parser.add_argument("--again", action="store_true", help="runs pyGIMLi again")
     options = parser.parse_args()
     OUT.mkdir(parents=True, exist_ok=True)
@@ -104,7 +107,7 @@ def main():
             if program == "pyGIMLi":
                 facts = theirs(files[name], survey, hidden, kept)
             else:
-                facts = child("-m", "benchmarks.resistivity", "ours", program, shown, *options.set)
+                facts = child("-m", "benchmarks.resistivity", "ours", program, shown, *options.set, ranks=options.ranks)
             miss = 100 * np.sqrt(np.mean(np.log(np.array(facts["ratios"])[hidden]) ** 2))
             label = program + " (not converged)" * (not facts.get("converged", True))
             times = f"{facts['inversion']:.2f} | {facts['process']:.2f}"

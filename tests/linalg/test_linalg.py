@@ -17,7 +17,7 @@ from inversion.linalg.layout import Layout
 from inversion.linalg.operators import BlockDiagonal, Diagonal, stack
 from inversion.linalg.random import normal
 from inversion.linalg.seminorm import SeminormInverse
-from inversion.linalg.solve import LinearSolver
+from inversion.linalg.solve import LinearSolver, roughly
 from inversion.linalg.sparse import SparseMatrix
 from inversion.linalg.woodbury import Woodbury
 
@@ -193,3 +193,13 @@ def test_many_loads_are_factorised_for_and_few_go_back_to_multigrid(monkeypatch)
         np.testing.assert_allclose(matrix @ solver.solve(np.ones((matrix.domain.local_size, columns))), 1, atol=1e-7)
         were_direct.append(solver.is_direct)
     assert were_direct == [False, True, True, True, True, False]
+
+
+def test_rough_solves_leave_those_for_states_and_later_ones_exact():
+    matrix, solver = grid(1.0), LinearSolver("test", "multigrid")
+    solver.update(matrix)
+    b = np.ones(matrix.domain.local_size)
+    with roughly(1e-2):
+        solutions = [solver.solve(b), solver.solve_checked(b)]
+    rough, *exact = (matrix.domain.max(np.abs(matrix @ x - b)) for x in (*solutions, solver.solve(b)))
+    assert max(exact) < 1e-7 and 1e-5 < rough < 1

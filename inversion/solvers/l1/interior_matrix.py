@@ -148,7 +148,7 @@ def _neighbourhoods(ones: Any, numbers: Array) -> list[Array]:
         return [numbers] if len(numbers) else []
     part = ones[numbers]
     column = np.argmin(np.abs(np.bincount(part.indices, minlength=1) - len(numbers) / 2))
-    touches = part @ np.eye(1, part.shape[1], column)[0] > 0
+    touches = part @ np.eye(1, part.shape[1], int(column))[0] > 0
     if not len(numbers) / 8 < touches.sum() < len(numbers) * 7 / 8:
         touches = np.arange(len(numbers)) < len(numbers) / 2
     return _neighbourhoods(ones, numbers[touches]) + _neighbourhoods(ones, numbers[~touches])

@@ -1,12 +1,18 @@
 """The working-set method on precise nonlinear data and under bounds on a wavelet field."""
 
+from mpi4py import MPI
+
 import convex
 import numpy as np
 import pytest
+import scipy.sparse
 
 import cases
 import inversion
 from benchmarks.zoo import darcy_channels
+from inversion.linalg.layout import Layout
+from inversion.solvers.l1 import interior_matrix
+from inversion.solvers.l1.interior_matrix import SparsePlusColumns
 
 pytestmark = pytest.mark.parallel
 
@@ -48,3 +54,41 @@ def test_bounds_that_the_wavelets_cannot_meet_are_not_called_converged():
     lower = np.arange(8) % 2.0
     result = inversion.solve(identity_problem(inversion.Besov(level=1), lower=lower, upper=lower + 0.1))
     assert not result.converged and "cannot meet the bounds" in result.reason
+
+
+@pytest.mark.parametrize("wavelet", ["haar", "db2"])
+def test_a_field_that_lies_mostly_on_its_bound_agrees_with_a_conic_solver(wavelet, monkeypatch):
+    """Nearly all wavelets then join the working set, and its matrix is factorised as a sparse one."""
+    cp, sizes = pytest.importorskip("cvxpy"), []
+    factorise = SparsePlusColumns.factorise
+    monkeypatch.setattr(SparsePlusColumns, "factorise", lambda own, *a: (sizes.append(len(a[0])), factorise(own, *a)))
+    monkeypatch.setattr(interior_matrix, "_LEAST_SIZE", 0)
+    x = (np.arange(512) + 0.5) / 512
+    blur = np.exp(-(((x[::16, None] - x) / 0.04) ** 2)) / 36
+    data = inversion.Measurements(blur @ (abs(x - 0.4) < 0.03) + 0.002 * np.sin(np.arange(32.0) ** 2), 0.002)
+    problem = inversion.Problem(inversion.LinearModel(blur), data, inversion.Besov(weight=3, wavelet=wavelet), lower=0)
+    result = inversion.solve(problem)
+    assert result.converged and result.summary["optimality_residual"] < 1e-6 and sizes
+
+    layout, (penalty,) = problem.objective.layout, problem.objective.penalties
+    units = np.eye(layout.local_size, layout.size, layout.start)
+    synthesis = np.vstack(layout.comm.allgather(problem.objective.unknowns.synthesis @ units))
+    w, m = cp.Variable(layout.size), cp.Variable(512)
+    cost = cp.sum_squares((blur @ m - data.values) / 0.002) / 2 + 3 * layout.gather(penalty.scales) @ cp.abs(w)
+    optimum = cp.Problem(cp.Minimize(cost), [m == scipy.sparse.csr_array(synthesis) @ w, m >= 0]).solve("CLARABEL")
+    assert result.objective == pytest.approx(optimum, rel=1e-6)
+
+
+def test_the_sparse_and_the_dense_matrix_of_the_interior_method_agree():
+    rng, layout = np.random.default_rng(0), Layout.even(MPI.COMM_WORLD, 150)
+    rows = scipy.sparse.csr_array(rng.normal(size=(150, 90)) * (rng.random((150, 90)) < 0.05))
+    columns, signs = rng.normal(size=(90, 6)) * [1, 1, 1, 1, 1, 0.1], np.array([1, 1, 1, 1, 1, -1.0])
+    (damping, barrier, costs, b), stiffness = 1 + rng.random((4, 90)), 10 ** rng.uniform(-3, 3, 150)
+    hessian = interior_matrix.Hessian((columns * signs) @ columns.T, damping, (columns, signs))
+    curvature = (hessian.matrix + np.diag(damping)) / np.outer(costs, costs)
+    whole = curvature + np.diag(barrier) + rows.T @ (stiffness[:, None] * rows.toarray())
+    for kind in (interior_matrix.DenseMatrix, SparsePlusColumns):
+        matrix = kind(hessian, costs, rows[layout.owned], layout)
+        matrix.factorise(barrier, stiffness[layout.owned])
+        np.testing.assert_allclose(matrix.curvature(b), curvature @ b, atol=1e-10)
+        np.testing.assert_allclose(matrix.solve(b), np.linalg.solve(whole, b), atol=1e-8)

@@ -208,3 +208,13 @@ def test_an_l1_prior_with_a_mean_takes_bounds(method):
     problem = Problem(LinearModel(np.eye(9)), Measurements(values, 1.0), L1(weight=1.5, mean=1), lower=0, upper=3)
     shrunk = 1 + np.sign(values - 1) * np.maximum(np.abs(values - 1) - 1.5, 0)
     np.testing.assert_allclose(solve(problem, method).parameter, np.clip(shrunk, 0, 3), atol=2e-3)
+
+
+@parallel
+def test_the_kinks_of_total_variation_cost_no_evaluations_of_the_model(monkeypatch):
+    """The fall along a step is known exactly for a linear model, so the first length that is tried is accepted."""
+    model, calls = LinearModel(MATRIX), []
+    evaluate = model.evaluate
+    monkeypatch.setattr(model, "evaluate", lambda m: calls.append(m) or evaluate(m))
+    result = solve(Problem(model, DATA, TotalVariation(weight=30, smoothing=1e-10)))
+    assert result.converged and len(calls) <= result.iterations + 2
