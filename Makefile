@@ -19,6 +19,7 @@ env: .venv/.ready
 	test -x $(BIN)/python || $(UV) venv --python "$(or $(PYTHON),>=3.12)" .venv
 	$(UV) pip install --quiet --python $(BIN)/python --compile-bytecode --require-hashes -r requirements.lock
 	$(UV) pip install --quiet --python $(BIN)/python --no-deps --editable .
+	$(BIN)/python -m compileall -q inversion
 	touch $@
 
 .tools/bin/uv:

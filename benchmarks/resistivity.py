@@ -8,6 +8,7 @@ which for Inversion also draws its report. pyGIMLi's results are kept in out/res
 """
 
 import argparse
+import gc
 import json
 import os
 import subprocess
@@ -39,6 +40,7 @@ def ours(prior, file, *settings):
     from inversion.cases.survey import builder_for
     from inversion.physics.resistivity.readings import resistivity
 
+    gc.freeze()
     start = time.process_time()
     case = Case(ROOT / "models" / "resistivity" / f"{prior}.toml", [f"data.file={file}", *settings])
     builder = builder_for(case)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import gammaln
 
 from inversion.errors import InputError
@@ -11,6 +10,8 @@ from inversion.errors import InputError
 
 def matched_eta(r: float, gamma_eta: float, size: int) -> float:
     """Return the `eta` at which the baseline and the expected variance are those of a gamma hyperprior: (12), (13)."""
+    from scipy.optimize import brentq  # slow to load, and few runs need it
+
     wanted = np.log(gamma_eta / (gamma_eta + size / 2 + 1))
     least = 0.0 if r > 0 else size / 2 + 2  # the size of eta at which the expected variance ceases to exist
     try:

@@ -19,7 +19,6 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import numpy as np
-import scipy.optimize
 
 from inversion.core.objective import Objective, Point
 from inversion.linalg.agreed import agreed
@@ -246,5 +245,7 @@ def _minimise_in_ball(matrix: Array, gradient: Array, radius: float) -> Array:
     def excess(log_shift: float) -> float:
         return float(np.linalg.norm(slope / (gaps + np.exp(log_shift))) - radius)
 
-    log_shift = scipy.optimize.brentq(excess, top - 70, top) if excess(top - 70) > 0 else top - 70
+    from scipy.optimize import brentq  # slow to load, and few runs need it
+
+    log_shift = brentq(excess, top - 70, top) if excess(top - 70) > 0 else top - 70
     return -vectors @ (slope / (gaps + np.exp(log_shift)))
