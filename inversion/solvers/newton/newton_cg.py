@@ -6,7 +6,8 @@ Sparsity priors use the primal-dual Hessian of Chan, Golub and Mulet (1999).
 
 The forcing terms of Eisenstat and Walker (1996) apply to CG's error in the energy norm: with precise data the residual
 is dominated by the few best-measured directions, and would stop CG after one iteration. `step_control` says how far
-each step goes.
+each step goes. As in SQP methods, the Hessian's second-order term is weighted by the residual that the last step
+expected: with a weak prior, what it missed by would swamp the prior's curvature.
 """
 
 from __future__ import annotations
@@ -99,7 +100,9 @@ class NewtonCG(Solver):
             if full and np.isinf(control.radius):  # the prior's norm is no larger than this at a lower objective
                 control.radius = np.sqrt(2 * scale)
             model.is_gauss_newton = not full
-            misfit = point.misfit_hessian(gauss_newton=not full, tolerance=_INNER_ACCURACY * forcing)
+            misfit = point.misfit_hessian(
+                gauss_newton=not full, tolerance=_INNER_ACCURACY * forcing, residual=control.expected_residual
+            )
             descent, trial = control.take(point, partial(model.minimise, misfit, point.gradient, forcing, 0.0))
             gain = abs(descent.decrease) / scale
             if trial is None:  # the preconditioned gradient can overstate what is left; a finished CG does not

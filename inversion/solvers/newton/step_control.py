@@ -36,10 +36,12 @@ class StepControl:
     Attributes:
         radius: In the prior's norm. It is infinite until a step fails, or the Hessian may be indefinite.
         largest_change: The furthest that one entry may move.
+        expected_residual: What the linearised model predicted for the last step, if that has been worked out.
     """
 
     def __init__(self, model: QuadraticModel, radius: float, largest_change: float) -> None:
         self._model, self.radius, self.largest_change = model, radius, largest_change
+        self.expected_residual: Array | None = None
 
     @logged("Step")
     def take(self, point: Point, minimise: Callable[[float], Descent]) -> tuple[Descent, Point | None]:
@@ -56,6 +58,7 @@ class StepControl:
         trial, length = _SEARCH(path.attempt, best)
         if trial is None:
             return descent, None
+        self.expected_residual = None if is_linear else path.residual_if_known(length)
         self.radius = _REGION(self.radius, best * descent.norm, path.ratio, length / best)
         if not is_linear:
             moved, limit = layout.max(np.abs(trial.x - point.x)), self.largest_change
@@ -94,6 +97,10 @@ class _Path:
         if length != self._latest[0]:
             self._latest = length, self._evaluate(length)
         return self._latest[1]
+
+    def residual_if_known(self, length: float) -> Array | None:
+        """Return the linearised residual at this length, unless that would take a solve."""
+        return self._point.residual + length * self._change if "_change" in vars(self) else None
 
     @cached_property
     def _change(self) -> Array:

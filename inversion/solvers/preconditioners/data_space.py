@@ -97,7 +97,7 @@ class DataSpaceCorrection:
         """
         directions, blocks, done = self._recycled["jacobian"].directions, [], 0
         while done < directions.shape[1]:
-            if done > 2 * self.budget.whole_cost:
+            if not self.budget.may_refresh(done):
                 return False
             block = slice(done, done + int(np.clip(done, 2, _BLOCK)))
             with roughly(_LEAK / np.sqrt(max(inverse.strengths[done], _LEAST_STRENGTH))):

@@ -42,14 +42,19 @@ class JacobianBudget:
         data, unknowns = objective.model.data_layout.size, objective.layout.size
         self.rank, self._data = rank, data
         eigenvalues = data**3 / (SOLVE_FLOPS * max(unknowns, SOLVE_FLOPS) * USUAL_STEP)
-        self.whole_cost = (
+        self._whole_cost = (
             objective.model.dense_adjoint_cost + eigenvalues if fits_whole(objective, unknowns) else np.inf
         )
         # A solve in a block is cheaper than a lone one, for a sketch as for the whole.
         discount = 2 * objective.model.dense_adjoint_cost * max(point.solves, 1) ** 2 / data
-        self._price = _SKETCH_COST * float(np.clip(discount, _MOST_DISCOUNT, 1))
+        self._discount = float(np.clip(discount, _MOST_DISCOUNT, 1))
+        self._price = _SKETCH_COST * self._discount
         self._largest = int(min(_LARGEST_SKETCH, data, unknowns, MOST_ENTRIES / max(data, unknowns)))
         self._longest, self._spent = 0, 0
+
+    def may_refresh(self, columns: int) -> bool:
+        """Say whether so many columns, at half a product each, cost no more than the whole Jacobian."""
+        return self._discount * columns / 2 <= self._whole_cost
 
     def record(self, products: int) -> None:
         """Note the products of one CG solve."""
@@ -58,8 +63,8 @@ class JacobianBudget:
     def wanted(self) -> int:
         """Return the rank of the Jacobian to compute before the next step, or zero."""
         rank = self.rank + self._longest
-        if 2 * self._price * rank > self.whole_cost or (rank > self._largest and np.isfinite(self.whole_cost)):
-            rank, cost = self._data, self.whole_cost  # it costs under twice as much, or no sketch would do
+        if 2 * self._price * rank > self._whole_cost or (rank > self._largest and np.isfinite(self._whole_cost)):
+            rank, cost = self._data, self._whole_cost  # it costs under twice as much, or no sketch would do
         else:
             rank, cost = min(rank, self._largest), self._price * min(rank, self._largest)
         return rank if 2 * self._spent > cost else 0
@@ -68,4 +73,4 @@ class JacobianBudget:
         """Note a new Jacobian of this rank, and say whether it is to be the whole one."""
         self.rank, self._longest, self._spent = rank, 0, 0
         self._price *= 2 if rank == self._largest else 1  # even the largest sketch may be too small to help
-        return rank == self._data and np.isfinite(self.whole_cost)
+        return rank == self._data and np.isfinite(self._whole_cost)
