@@ -69,17 +69,29 @@ def priors(bench):
         _compare(bench, {name: ("ours:darcy", case) for name, case in cases.items()})
 
 
-def zoo(bench):
+def _zoo(bench, title, priors, **arguments):
     """Automatic weights, and default settings otherwise. The seconds are those of the CPU."""
     cells, base = bench.size(32, 16), {}
     columns = {"iterations": "Iterations", "solves": "PDE solves", "seconds": "Seconds", "ratio": "Time / TV"}
-    for prior in ("tv", "gaussian", "shift-invariant", "besov", "besov-db2"):
-        bench.table(f"The zoo, {prior}, {cells} cells", "Problem", **columns, error="Error", fit="Chi squared / n")
+    for prior in ("tv", *priors, "shift-invariant", "besov", "besov-db2"):
+        bench.table(f"{title}, {prior}, {cells} cells", "Problem", **columns, error="Error", fit="Chi squared / n")
         for name in NAMES:
-            found = bench.measure("zoo:invert", name=name, prior=prior, cells=cells)
+            found = bench.measure("zoo:invert", name=name, prior=prior, cells=cells, **arguments)
             bench.row(name, _against(found, base.setdefault(name, found)))
-    bench.table("The same under TV, on a finer mesh", "Problem", **columns)
+
+
+def zoo(bench):
+    _zoo(bench, "The zoo", ["gaussian"])
+    bench.table("The same under TV, on a finer mesh", "Problem", **COLUMNS)
     bench.row("eit_contrast", bench.measure("zoo:invert", name="eit_contrast", prior="tv", cells=bench.size(40, 24)))
+
+
+def bounded(bench):
+    _zoo(bench, "The zoo between bounds 5% outside the truth's range", [], bounded=True)
+
+
+def parallel(bench):
+    _zoo(bench, "The zoo on two ranks", [], ranks=2)
 
 
 def data(bench):
@@ -202,7 +214,5 @@ def laplace(bench):
     bench.row(rank, found | {"ends": "; ".join(ends)})
 
 
-SUITES = {
-    suite.__name__: suite
-    for suite in (darcy, priors, zoo, data, l1, levels, mesh, chain, weight, product, memory, speedup, ranks, laplace)
-}
+_ON_ONE_RANK = darcy, priors, zoo, bounded, data, l1, levels, mesh, chain, weight, product, memory, laplace
+SUITES = {suite.__name__: suite for suite in (*_ON_ONE_RANK, parallel, speedup, ranks)}

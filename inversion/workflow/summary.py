@@ -19,6 +19,7 @@ from petsc4py import PETSc
 
 from inversion import __version__
 from inversion.core.objective import Point
+from inversion.core.unknowns import Part
 from inversion.errors import SolveError
 from inversion.linalg.counters import numerical_clock, tally
 from inversion.problem import Problem
@@ -103,12 +104,22 @@ def _missed(method: str, point: Point, stage: Stage) -> str:
         return f"the L-curve shows no corner: {stage.trouble}"
     ratio = np.sqrt(2 * point.misfit / point.objective.misfit.count)
     trouble = stage.trouble
-    if ratio > 1 and any(part.basis and part.basis.is_coarse for part in point.objective.unknowns.parts):
+    if ratio > 1 and any(_lacks_wavelets(point, part) for part in point.objective.unknowns.parts):
         trouble = f"the wavelets may not resolve the mesh, so raise the Besov prior's `level`; otherwise {trouble}"
     return (
         f"the noise level cannot be reached (at the best weight, {stage.weight:.3g}, the residuals are "
         f"{ratio:.3g} times sigma): {trouble}"
     )
+
+
+def _lacks_wavelets(point: Point, part: Part) -> bool:
+    """Fewer wavelets than unknowns overshoot at a jump, which bounds forbid; so with those a slight lack matters."""
+    if not part.basis:
+        return False
+    objective, layout = point.objective, part.field.layout
+    slack = objective.model.parameter.split(np.minimum(point.m - objective.lower, objective.upper - point.m))[part.name]
+    is_held = layout.min(slack) <= 1e-6 * layout.max(np.abs(objective.model.parameter.split(point.m)[part.name]))
+    return part.basis.is_coarse or (is_held and part.select.range.size < layout.size)
 
 
 def versions() -> dict[str, str]:

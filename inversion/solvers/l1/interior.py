@@ -2,7 +2,7 @@
 
     minimise  gradient @ d + d @ hessian @ d / 2 + weights @ |x|  over  x = start + d,  subject to  rows @ d >= floors
 
-It takes 10 to 20 factorisations however nearly dependent the columns are, where an active-set method can take
+It takes 10 to 30 factorisations however nearly dependent the columns are, where an active-set method can take
 thousands. The inequalities are spread over the ranks. They give way by a rounding error's worth, so there is always a
 solution; where they cannot be met, its multipliers are huge.
 """
@@ -26,7 +26,7 @@ _SHIFT_GIVE = 1e3  # the change of a multiplier up to which a shifted minimiser 
 _HELD = 1e-6  # of the penalty: a variable that is less than this times its multiplier is on its way to zero
 _TO_BOUNDARY = 0.995  # the share of the way there that a step may go
 _CRAMPED = 0.1  # a start that allows a shorter first step moves away from the boundary, or it would crawl along it
-_ITERATIONS = 60  # three times the usual number
+_ITERATIONS = 200  # 20 are usual; a weak prior between tight bounds takes over 100
 
 
 class Inequalities(NamedTuple):

@@ -3,9 +3,11 @@
 from mpi4py import MPI
 
 import convex
+import dolfinx
 import numpy as np
 import pytest
 import scipy.sparse
+import ufl
 
 import cases
 import inversion
@@ -92,3 +94,19 @@ def test_the_sparse_and_the_dense_matrix_of_the_interior_method_agree():
         matrix.factorise(barrier, stiffness[layout.owned])
         np.testing.assert_allclose(matrix.curvature(b), curvature @ b, atol=1e-10)
         np.testing.assert_allclose(matrix.solve(b), np.linalg.solve(whole, b), atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::inversion.NotConvergedWarning")
+def test_a_grid_that_cannot_follow_a_jump_between_bounds_is_named_as_the_cause():
+    """Nine nodes average eight grid cells, which cannot make one node differ from all the others."""
+    space = dolfinx.fem.functionspace(inversion.generate_mesh([8]).mesh, ("Lagrange", 1))
+    nodes = np.linspace(0, 1, 9)[:, None]
+    model = inversion.SteadyPDE(
+        lambda u, m, v: (u - m) * v * ufl.dx, state=space, parameter=space, observe=inversion.Points(nodes)
+    )
+    data = inversion.Measurements(np.eye(9)[4], 0.01)
+    coarse, fine = (
+        inversion.solve(inversion.Problem(model, data, inversion.Besov(weight="auto", level=level), lower=0, upper=1))
+        for level in (None, 4)
+    )
+    assert not coarse.converged and "raise the Besov prior's `level`" in coarse.reason and fine.converged
