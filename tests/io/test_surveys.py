@@ -68,6 +68,13 @@ def test_a_table_may_give_distances_along_a_line_under_its_own_headings(read):
     assert survey.resistances.tolist() == [2.5, 2] and survey.valid.tolist() == [True, False]
 
 
+def test_a_table_may_call_its_heights_elevations_but_not_depths(read):
+    text = "ax,a_elev,mx,m_elev,r\n0,5,10,7,2.5\n"
+    assert read(text).electrodes.tolist() == [[0, 0, 5], [10, 0, 7]]
+    with pytest.raises(InputError, match="'a_depth' counts downward"):
+        read(text.replace("elev", "depth"))
+
+
 def test_an_empty_name_ignores_a_column_of_a_table(read):
     survey = read(SAME["table"], columns={"err": ""})
     assert {name: list(values) for name, values in survey.readings.items()} == {"r": [2.5, 0.5]}

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from inversion.errors import InputError
-from inversion.io.surveys.survey import READINGS, ROLES, Survey, converted_readings, in_si, known_columns
+from inversion.io.surveys.survey import HEIGHTS, READINGS, ROLES, Survey, converted_readings, in_si, known_columns
 from inversion.io.tables.columns import NoColumnError, Table, read_table, split_heading
 from inversion.linalg.layout import Array
 
@@ -49,8 +49,8 @@ def read_plain(
 
 
 def _spellings(role: str, axis: str) -> list[str]:
-    roles = role, _ALIASES[role]
-    return [form.format(role=one, axis=axis) for one in roles for form in _SPELLINGS]
+    roles, axes = (role, _ALIASES[role]), (axis, *HEIGHTS) if axis == "z" else (axis,)
+    return [form.format(role=one, axis=name) for one in roles for name in axes for form in _SPELLINGS]
 
 
 def _find_table(path: Path, renamed: Mapping[str, str], encoding: str | None, sheet: str | int | None) -> Table:
@@ -78,6 +78,11 @@ def _position_columns(table: Table, renamed: Mapping[str, str]) -> dict[str, int
     places = {name: find([renamed[name]] if name in renamed else _spellings(*name)) for name in POSITIONS}
     if places["ax"] is None:
         places |= {f"{role}x": find([renamed[role]] if role in renamed else [role, _ALIASES[role]]) for role in ROLES}
+    if places["az"] is None and (depth := find(_spellings("a", "depth"))) is not None:
+        raise InputError(
+            f"{table.source}: {table.headings[depth]!r} counts downward. Give heights instead, as az, bz, mz and nz, "
+            "which are negative below the ground."
+        )
     found = {name: position for name, position in places.items() if position is not None}
     roles, axes = {"a", "m"} | {name[0] for name in found}, {"x"} | {name[1] for name in found}
     for name in POSITIONS:

@@ -13,6 +13,8 @@ from inversion.io.tables.columns import split_heading
 from inversion.linalg.layout import Array
 
 ROLES = ("a", "b", "m", "n")
+HEIGHTS = ("elevation", "elev", "height", "altitude")
+"""Other names of z."""
 READINGS = ("r", "rhoa", "u", "i", "k", "err", "valid")
 
 _SYNONYMS = {

@@ -14,13 +14,13 @@ from itertools import dropwhile
 import numpy as np
 
 from inversion.errors import InputError
-from inversion.io.surveys.survey import ROLES, Survey, converted_readings, in_si, known_columns
+from inversion.io.surveys.survey import HEIGHTS, ROLES, Survey, converted_readings, in_si, known_columns
 from inversion.io.tables.columns import split_heading
 from inversion.io.tables.numerals import is_missing, is_number, parse_columns
 from inversion.linalg.layout import Array
 
 _COORDINATES = ("x", "y", "z", "h", "d")  # h is a height over a distance along the ground, and d a depth
-_VERTICAL = {"elevation": "z", "elev": "z", "height": "z", "altitude": "z", "depth": "d"}
+_VERTICAL = dict.fromkeys(HEIGHTS, "z") | {"depth": "d"}
 _UNNAMED_POINTS = {1: ["x"], 2: ["x", "z"], 3: ["x", "y", "z"]}
 _UNNAMED_READINGS = [*ROLES, "rhoa", "err"]
 _WORD = re.compile(r"[^\s,;]+(?:\s+(?:\([^)]*\)|\[[^]]*\]))?")  # a unit in brackets belongs to its name
