@@ -27,6 +27,7 @@ class Basis:
         is_coarse: Whether the grid is much coarser than many cells of the mesh, so that it may keep the data from
             being fitted.
         grid: Picks out the coefficients of the uniform grid, if it has been refined.
+        is_complete: False if the grid has fewer cells than the field has unknowns.
     """
 
     synthesis: Operator
@@ -35,6 +36,7 @@ class Basis:
     levels: Array
     is_coarse: bool = False
     grid: Operator | None = None
+    is_complete: bool = True
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

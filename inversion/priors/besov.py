@@ -165,7 +165,7 @@ class Besov(Prior):
         is_graded, is_coarse = shortfall(layout, depths, widths)
         if is_graded and self.level is None:
             basis = refined(basis, depths, centres, widths)
-        return replace(basis, is_coarse=is_coarse)
+        return replace(basis, is_coarse=is_coarse, is_complete=2 ** sum(depths) >= layout.size)
 
     def _depths(self, boxes: Footprints, unknowns: int) -> Array:
         """Return the level of each axis."""

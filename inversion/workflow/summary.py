@@ -113,13 +113,13 @@ def _missed(method: str, point: Point, stage: Stage) -> str:
 
 
 def _lacks_wavelets(point: Point, part: Part) -> bool:
-    """Fewer wavelets than unknowns overshoot at a jump, which bounds forbid; so with those a slight lack matters."""
+    """Fewer grid cells than unknowns overshoot at a jump, which bounds forbid; so with those a slight lack matters."""
     if not part.basis:
         return False
     objective, layout = point.objective, part.field.layout
     slack = objective.model.parameter.split(np.minimum(point.m - objective.lower, objective.upper - point.m))[part.name]
     is_held = layout.min(slack) <= 1e-6 * layout.max(np.abs(objective.model.parameter.split(point.m)[part.name]))
-    return part.basis.is_coarse or (is_held and part.select.range.size < layout.size)
+    return part.basis.is_coarse or (is_held and not part.basis.is_complete)
 
 
 def versions() -> dict[str, str]:

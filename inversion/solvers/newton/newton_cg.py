@@ -1,8 +1,8 @@
 """Trust-region Newton-CG with bounds: the default for smooth priors.
 
 Each step minimises the quadratic model by Steihaug's CG, on the entries that no bound holds, and is projected onto the
-bounds, as in PETSc TAO's BNTR. The trust region is measured in the prior's norm, which does not change with the mesh.
-Sparsity priors use the primal-dual Hessian of Chan, Golub and Mulet (1999).
+bounds in the preconditioner's norm. The trust region is measured in the prior's norm, which does not change with the
+mesh. Sparsity priors use the primal-dual Hessian of Chan, Golub and Mulet (1999).
 
 The forcing terms of Eisenstat and Walker (1996) apply to CG's error in the energy norm: with precise data the residual
 is dominated by the few best-measured directions, and would stop CG after one iteration. `step_control` says how far
@@ -103,7 +103,7 @@ class NewtonCG(Solver):
             misfit = point.misfit_hessian(
                 gauss_newton=not full, tolerance=_INNER_ACCURACY * forcing, residual=control.expected_residual
             )
-            descent, trial = control.take(point, partial(model.minimise, misfit, point.gradient, forcing, 0.0))
+            descent, trial = control.take(point, partial(model.descend, misfit, forcing))
             gain = abs(descent.decrease) / scale
             if trial is None:  # the preconditioned gradient can overstate what is left; a finished CG does not
                 optimality = min(optimality, gain) if descent.reason == "converged" else optimality

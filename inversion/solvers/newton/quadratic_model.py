@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from inversion.linalg.cg import Descent, conjugate_gradients
 from inversion.linalg.events import logged
 from inversion.linalg.layout import Array
 from inversion.linalg.operators import Action, Operator, Sum
+from inversion.solvers.newton.projection import Projection
 from inversion.solvers.optimality.duality import is_sum_of_squares
 from inversion.solvers.preconditioners.data_space import DataSpaceCorrection
 from inversion.solvers.preconditioners.gauss_newton import GaussNewtonInverse
@@ -31,7 +33,7 @@ class QuadraticModel:
         decrement: The decrease that the preconditioned gradient predicts.
         products: The Hessian products made since the last move.
         forecast: What `State` takes.
-        is_gauss_newton: Whether the Hessian that `minimise` is given for a step is Gauss-Newton's.
+        is_gauss_newton: Whether the Hessian that `descend` is given is Gauss-Newton's.
     """
 
     forecast: Callable[[float], Array] | None = None
@@ -62,18 +64,32 @@ class QuadraticModel:
         """Prepare for a step within these limits, and return the radius for CG."""
         return radius
 
-    def correction(self, trial: Point, miss: Array) -> Array:
-        """Return a step that takes `miss` off the residual of a trial point.
+    def corrected(self, trial: Point, miss: Array) -> Array:
+        """Return an `x` within the bounds that takes `miss` off the residual of a trial point.
 
         The centre's Jacobian leads back to the linearised residual. The trial's own, which is all there is unless one
         is stored, tends to undo the step instead.
         """
-        if self._correction and (step := self._correction.step_for(-miss)) is not None:
-            return step
-        misfit = trial.misfit_hessian(gauss_newton=True, tolerance=1e-3)
-        return self.minimise(misfit, trial.jacobian.T @ miss, *_CORRECTION).step
+        if not self._correction or (step := self._correction.step_for(-miss)) is None:
+            misfit = trial.misfit_hessian(gauss_newton=True, tolerance=1e-3)
+            step = self._minimise(misfit, trial.jacobian.T @ miss, *_CORRECTION).step
+        return self._project(trial.x + step)
 
-    def minimise(
+    def descend(self, misfit: Operator, forcing: float, radius: float) -> Descent:
+        """Return the step for this Hessian of the misfit, projected onto the bounds unless the model then rises."""
+        point, layout, world = self._point, self._layout, self._point.objective.model.world
+        descent = self._minimise(misfit, point.gradient, forcing, 0.0, radius)
+        self._project, x = Projection(point.objective, self._precondition), point.x + descent.step
+        if not (point.objective.is_bounded and world.bcast(layout.any(x != np.clip(x, *point.objective.box)))):
+            return descent
+        step = self._project(x) - point.x
+        decrease = -layout.dot(step, point.gradient + Sum(layout, layout, [misfit, *self._curvatures]) @ step / 2)
+        if not world.bcast(decrease > 0 > layout.dot(step, point.gradient)):
+            return descent
+        norm = min(descent.norm, np.sqrt(abs(layout.dot(step, self._prior.metric(step)))))
+        return replace(descent, step=step, decrease=decrease, norm=norm)
+
+    def _minimise(
         self, misfit: Operator, gradient: Array, energy_error: float, residual: float, radius: float = np.inf
     ) -> Descent:
         """Run CG with this Hessian of the misfit, until either relative measure is as small as given."""
@@ -149,9 +165,9 @@ class StoredModel(QuadraticModel):
             low, high = (middle, high) if self._length(10**middle, radius, largest_change) is None else (low, middle)
         return self._length(10**high, radius, largest_change) or radius
 
-    def correction(self, trial: Point, miss: Array) -> Array:
+    def corrected(self, trial: Point, miss: Array) -> Array:
         assert self._inverse
-        return self._inverse.step_for(-miss)
+        return self._project(trial.x + self._inverse.step_for(-miss))
 
     def _errors_along(self, step: Array) -> list[Callable[[float], float]]:
         """Huber's misfit counts too: its Gauss-Newton parabolas lie above it, so that their steps fall short."""

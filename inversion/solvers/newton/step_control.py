@@ -108,7 +108,7 @@ class _Path:
 
     def _correct(self, limit: float, trial: Point, miss: Array) -> Array | None:
         objective = trial.objective
-        x = np.clip(trial.x + self._model.correction(trial, miss), *objective.box)
+        x = self._model.corrected(trial, miss)
         return x if objective.model.world.bcast(objective.layout.max(np.abs(x - self._point.x)) <= limit) else None
 
     def _evaluate(self, length: float) -> Trial | None:

@@ -55,11 +55,11 @@ class GaussNewtonInverse:
         self._cholesky = scipy.linalg.cho_factor(matrix, lower=True, overwrite_a=True, check_finite=False)
 
     def __call__(self, r: Array) -> Array:
-        """Apply the inverse to a vector."""
+        """Apply the inverse to a vector or block."""
         if self._in_data_space:
-            explained = self._factor @ (self._rows * self._solve(self._image(self._prior(r))))
+            explained = self._factor @ by_row(self._rows, self._solve(self._image(self._prior(r))))
             return self._prior(r - explained) / self._damping
-        return self._free * self._solve(self._layout.gather(self._free * r))[self._layout.owned]
+        return by_row(self._free, self._solve(self._layout.gather(by_row(self._free, r)))[self._layout.owned])
 
     def step_for(self, change: Array) -> Array:
         """Return the cheapest step that changes the residual so."""
@@ -81,7 +81,7 @@ class GaussNewtonInverse:
         return gram / ratios[0] if self._in_data_space else gram
 
     def _image(self, step: Array) -> Array:
-        return self._rows * self._layout.dot(self._factor, step)
+        return by_row(self._rows, self._layout.dot(self._factor, step))
 
     def _solve(self, b: Array) -> Array:
         return scipy.linalg.cho_solve(self._cholesky, b, check_finite=False)

@@ -7,7 +7,9 @@ import scipy.sparse.linalg
 
 import cases
 import inversion
+from benchmarks.zoo import darcy_channels
 from inversion import L1, Gaussian, InputError, LinearModel, Measurements, Problem, TotalVariation, solve
+from inversion.solvers.newton.projection import Projection
 
 RNG = np.random.default_rng(0)
 MATRIX = RNG.normal(size=(30, 50))
@@ -218,3 +220,26 @@ def test_the_kinks_of_total_variation_cost_no_evaluations_of_the_model(monkeypat
     monkeypatch.setattr(model, "evaluate", lambda m: calls.append(m) or evaluate(m))
     result = solve(Problem(model, DATA, TotalVariation(weight=30, smoothing=1e-10)))
     assert result.converged and len(calls) <= result.iterations + 2
+
+
+@parallel
+def test_projection_in_the_hessians_norm_agrees_with_bounded_least_squares():
+    objective = Problem(LinearModel(MATRIX), DATA, Gaussian(l2=1), lower=-0.5, upper=1).objective
+    layout, root = objective.layout, np.vstack([MATRIX, np.eye(50)])
+    inverse, x = np.linalg.inv(root.T @ root), np.sin(np.arange(50.0) ** 2) * 0.6 + 0.5
+    project = Projection(objective, lambda block: (inverse @ layout.gather(block))[layout.owned])
+    for point in (x, 0.5 - x):  # the second meets the columns that the first has left
+        nearest = scipy.optimize.lsq_linear(root, root @ point, (-0.5, 1), method="bvls").x
+        assert np.abs(nearest - np.clip(point, -0.5, 1)).max() > 0.01
+        np.testing.assert_allclose(project(point[layout.owned]), nearest[layout.owned], atol=1e-7)
+
+
+@parallel
+def test_tight_bounds_on_precise_data_cost_few_more_steps():
+    parts, rows = darcy_channels.build(20), []
+    truth, layout = parts["model"].parameter.values(parts["truth"]), parts["model"].parameter.layout
+    prior, bounds = TotalVariation(weight=0.12), {"lower": layout.min(truth), "upper": layout.max(truth)}
+    result = solve(
+        Problem(parts["model"], parts["data"], prior, initial=parts["initial"], **bounds), callback=rows.append
+    )
+    assert result.converged and layout.sum(result.point.held) > 3 and len(rows) < 60
