@@ -100,7 +100,7 @@ class Medium:
         """Warn, once, of too few nodes for the shortest wave or across the layer."""
         index = np.sqrt(np.abs(np.where(self._is_enclosed, self._squared_indices(m), 1)))
         nodes = 1 / self._cells.layout.max(index * frequency * self.sizes / (self._degree * self._speeds))
-        if nodes < (needed := _NODES_PER_WAVELENGTH[min(self._degree, 3)]) and speaks:
+        if round(nodes, 1) < (needed := _NODES_PER_WAVELENGTH[min(self._degree, 3)]) and speaks:
             self._warn(
                 "wavelength",
                 f"at the frequency {frequency:g}, the shortest wavelength so far has only {nodes:.2g} nodes, and "
