@@ -234,7 +234,6 @@ def test_projection_in_the_hessians_norm_agrees_with_bounded_least_squares():
         np.testing.assert_allclose(project(point[layout.owned]), nearest[layout.owned], atol=1e-7)
 
 
-@parallel
 def test_tight_bounds_on_precise_data_cost_few_more_steps():
     parts, rows = darcy_channels.build(20), []
     truth, layout = parts["model"].parameter.values(parts["truth"]), parts["model"].parameter.layout
