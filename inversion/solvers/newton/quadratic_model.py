@@ -64,7 +64,7 @@ class QuadraticModel:
         """Prepare for a step within these limits, and return the radius for CG."""
         return radius
 
-    def corrected(self, trial: Point, miss: Array) -> Array:
+    def second_order(self, trial: Point, miss: Array) -> Array:
         """Return an `x` within the bounds that takes `miss` off the residual of a trial point.
 
         The centre's Jacobian leads back to the linearised residual. The trial's own, which is all there is unless one
@@ -146,6 +146,7 @@ class StoredModel(QuadraticModel):
     def move_to(self, point: Point, curvatures: list[Operator]) -> None:
         self._inverse: GaussNewtonInverse | None = None
         self._precondition = self._prior  # so that there are never two Jacobians
+        vars(self).pop("_project", None)
         point.store_jacobian()
         super().move_to(point, curvatures)
 
@@ -165,7 +166,7 @@ class StoredModel(QuadraticModel):
             low, high = (middle, high) if self._length(10**middle, radius, largest_change) is None else (low, middle)
         return self._length(10**high, radius, largest_change) or radius
 
-    def corrected(self, trial: Point, miss: Array) -> Array:
+    def second_order(self, trial: Point, miss: Array) -> Array:
         assert self._inverse
         return self._project(trial.x + self._inverse.step_for(-miss))
 

@@ -108,7 +108,7 @@ class _Path:
 
     def _correct(self, limit: float, trial: Point, miss: Array) -> Array | None:
         objective = trial.objective
-        x = self._model.corrected(trial, miss)
+        x = self._model.second_order(trial, miss)
         return x if objective.model.world.bcast(objective.layout.max(np.abs(x - self._point.x)) <= limit) else None
 
     def _evaluate(self, length: float) -> Trial | None:

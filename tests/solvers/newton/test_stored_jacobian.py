@@ -1,5 +1,7 @@
 """Newton-CG on a Jacobian that is stored at each step, against the matrix-free method."""
 
+import weakref
+
 import dolfinx
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import pytest
 import inversion
 from inversion import Gaussian, Measurements, Problem, TotalVariation, solve
 from inversion.solvers.newton.quadratic_model import StoredModel
+from inversion.solvers.preconditioners.gauss_newton import GaussNewtonInverse
 from inversion.workflow.weight import weighted
 
 pytestmark = pytest.mark.parallel
@@ -91,3 +94,17 @@ def test_a_new_weight_gives_the_exact_inverse_beside_a_field_without_a_prior():
     x = problem.initial
     decrement(10.0, x)
     assert decrement(1.0, x) == pytest.approx(decrement(1.0, x.copy()), rel=1e-3)
+
+
+def test_the_last_inverse_is_freed_before_the_next_is_made(monkeypatch):
+    """Each holds a whole Jacobian."""
+    alive, counts, create = weakref.WeakSet(), [], GaussNewtonInverse.__init__
+
+    def counted(inverse, *arguments):
+        counts.append(len(alive))
+        alive.add(inverse)
+        create(inverse, *arguments)
+
+    monkeypatch.setattr(GaussNewtonInverse, "__init__", counted)
+    assert solve(Problem(*pumping(30), Gaussian(h1=1), lower=-0.3)).converged
+    assert len(counts) > 2 and not any(counts)
