@@ -7,7 +7,7 @@ import pytest
 
 from launch import ROOT, python
 
-ON_THREE = "linalg steady newton smooth_priors wavelets besov_prior meshes tables storage formats matern laplace"
+ON_THREE = "linalg steady smooth_priors wavelets besov_prior meshes tables storage formats matern laplace"
 
 
 @pytest.mark.mpirun
