@@ -11,26 +11,22 @@ import argparse
 import gc
 import json
 import os
-import subprocess
 import sys
 import time
 from dataclasses import replace
 from pathlib import Path
 
+from tests import launch
+
 ROOT = Path(__file__).parents[1]
 OUT, PEER = ROOT / "out" / "resistivity", ROOT / "out" / "pygimli"
 PRIORS = ("gaussian", "tv", "besov")
-ONE_CORE = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 def child(*arguments, path=ROOT, ranks=1):
-    """Run Python, and return the JSON of its last line."""
-    environment = os.environ | ONE_CORE | {"PYTHONPATH": str(path)}
-    command = [*(["mpirun", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=1800)
-    if done.returncode:
-        sys.exit(done.stdout + done.stderr)
-    return json.loads(done.stdout.splitlines()[-1])
+    """Run Python, and return the last line of JSON that it prints."""
+    output = launch.python(*arguments, ranks=ranks, env={"PYTHONPATH": str(path)}, timeout=1800)
+    return json.loads([line for line in output.splitlines() if line.startswith('{"')][-1])
 
 
 def ours(prior, file, *settings):

@@ -16,10 +16,9 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.suites import SUITES
+from tests import launch
 
 ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT / "tests"))
-import launch  # noqa: E402
 
 
 class Bench:
