@@ -35,7 +35,7 @@ def carry(source: Objective, x: Array, target: Objective, *, recycle: bool = Tru
     move = Sum(old.layout, new.layout, terms)
     if recycle:
         pass_on_jacobian(source, x, target, move)
-    if "subset" in source.recycled and all(a.basis for a, _ in pairs):
+    if recycle and "subset" in source.recycled and all(a.basis for a, _ in pairs):
         pass_on_subset(source, x, target)
     return move @ x
 

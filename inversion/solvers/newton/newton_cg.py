@@ -99,11 +99,10 @@ class NewtonCG(Solver):
             forcing = float(np.clip(min(gain, optimality) ** 0.25, *_FORCING))
             if full and np.isinf(control.radius):  # the prior's norm is no larger than this at a lower objective
                 control.radius = np.sqrt(2 * scale)
-            model.is_gauss_newton = not full
             misfit = point.misfit_hessian(
                 gauss_newton=not full, tolerance=_INNER_ACCURACY * forcing, residual=control.expected_residual
             )
-            descent, trial = control.take(point, partial(model.descend, misfit, forcing))
+            descent, trial = control.take(point, partial(model.descend, misfit, not full, forcing))
             gain = abs(descent.decrease) / scale
             if trial is None:  # the preconditioned gradient can overstate what is left; a finished CG does not
                 optimality = min(optimality, gain) if descent.reason == "converged" else optimality

@@ -33,7 +33,6 @@ class QuadraticModel:
         decrement: The decrease that the preconditioned gradient predicts.
         products: The Hessian products made since the last move.
         forecast: What `State` takes.
-        is_gauss_newton: Whether the Hessian that `descend` is given is Gauss-Newton's.
     """
 
     forecast: Callable[[float], Array] | None = None
@@ -44,7 +43,7 @@ class QuadraticModel:
         self._prior = PriorPreconditioner(objective)
         self._correction = DataSpaceCorrection(point) if corrected else None
         self._varies = objective.is_bounded or not all(map(is_sum_of_squares, objective.penalties))
-        self._is_set, self.products, self.is_gauss_newton = False, 0, True
+        self._is_set, self.products = False, 0
 
     @logged("Precondition")
     def move_to(self, point: Point, curvatures: list[Operator]) -> None:
@@ -75,10 +74,10 @@ class QuadraticModel:
             step = self._minimise(misfit, trial.jacobian.T @ miss, *_CORRECTION).step
         return self._project(trial.x + step)
 
-    def descend(self, misfit: Operator, forcing: float, radius: float) -> Descent:
+    def descend(self, misfit: Operator, is_gauss_newton: bool, forcing: float, radius: float) -> Descent:
         """Return the step for this Hessian of the misfit, projected onto the bounds unless the model then rises."""
         point, layout, world = self._point, self._layout, self._point.objective.model.world
-        descent = self._minimise(misfit, point.gradient, forcing, 0.0, radius)
+        self._is_gauss_newton, descent = is_gauss_newton, self._minimise(misfit, point.gradient, forcing, 0.0, radius)
         self._project, x = Projection(point.objective, self._precondition), point.x + descent.step
         if not (point.objective.is_bounded and world.bcast(layout.any(x != np.clip(x, *point.objective.box)))):
             return descent
@@ -145,8 +144,8 @@ class StoredModel(QuadraticModel):
 
     def move_to(self, point: Point, curvatures: list[Operator]) -> None:
         self._inverse: GaussNewtonInverse | None = None
-        self._precondition = self._prior  # so that there are never two Jacobians
-        vars(self).pop("_project", None)
+        # So that there are never two Jacobians:
+        self._precondition, self._project = self._prior, Projection(point.objective, self._prior)
         point.store_jacobian()
         super().move_to(point, curvatures)
 
@@ -177,7 +176,7 @@ class StoredModel(QuadraticModel):
             return errors
         change = self._point.jacobian @ step
         slope = misfit.layout.dot(misfit.slope(residual), change)
-        curvature = misfit.layout.dot(change, misfit.curvature(residual, gauss_newton=self.is_gauss_newton) * change)
+        curvature = misfit.layout.dot(change, misfit.curvature(residual, gauss_newton=self._is_gauss_newton) * change)
         return [*errors, _above_parabola(lambda t: misfit.value(residual + t * change), slope, curvature)]
 
     def _corrected(self, free: Array | None) -> Action:

@@ -10,7 +10,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class StepControl:
         trial, length = _SEARCH(path.attempt, best)
         if trial is None:
             return descent, None
-        self.expected_residual = None if is_linear else path.residual_if_known(length)
+        self.expected_residual = None if is_linear or path.change is None else point.residual + length * path.change
         self.radius = _REGION(self.radius, best * descent.norm, path.ratio, length / best)
         if not is_linear:
             moved, limit = layout.max(np.abs(trial.x - point.x)), self.largest_change
@@ -75,11 +75,14 @@ class _Path:
     Attributes:
         ratio: Of the actual to the predicted decrease, for the latest attempt.
         is_straight: Whether the linearised model has predicted that attempt well, where that is free to find out.
+        change: Of the linearised residual over the whole step. It takes a solve unless the Jacobian is stored, and is
+            then None until a correction needs it. A step that needed none has missed its residual by little.
     """
 
     def __init__(self, model: QuadraticModel, point: Point, descent: Descent) -> None:
         self._model, self._point, self._descent = model, point, descent
         self.is_straight, self._fall = False, cache(model.fall_along(descent))
+        self.change = None if point.stored_jacobian is None else point.jacobian @ descent.step
         self._latest: tuple[float, Trial | None] = 0.0, None
 
     def best_length(self, longest: float) -> float:
@@ -98,14 +101,6 @@ class _Path:
             self._latest = length, self._evaluate(length)
         return self._latest[1]
 
-    def residual_if_known(self, length: float) -> Array | None:
-        """Return the linearised residual at this length, unless that would take a solve."""
-        return self._point.residual + length * self._change if "_change" in vars(self) else None
-
-    @cached_property
-    def _change(self) -> Array:
-        return self._point.jacobian @ self._descent.step
-
     def _correct(self, limit: float, trial: Point, miss: Array) -> Array | None:
         objective = trial.objective
         x = self._model.second_order(trial, miss)
@@ -118,13 +113,14 @@ class _Path:
         if not (slope < 0 and (trial := objective.attempt(x))):
             return None
         layout = objective.misfit.layout
-        if point.stored_jacobian is not None:
-            miss = layout.norm(trial.residual - point.residual - length * self._change)
-            self.is_straight = objective.model.world.bcast(miss < _STRAIGHT * length * layout.norm(self._change))
+        if point.stored_jacobian is not None and self.change is not None:
+            miss = layout.norm(trial.residual - point.residual - length * self.change)
+            self.is_straight = objective.model.world.bcast(miss < _STRAIGHT * length * layout.norm(self.change))
         good_enough = point.value - GOOD_ENOUGH * predicted + noise
         if trial.value > good_enough and not objective.model.is_linear:
             limit = _MOST_CORRECTED * objective.layout.max(np.abs(x - point.x))
-            trial = corrected(trial, point.residual + length * self._change, good_enough, partial(self._correct, limit))
+            self.change = point.jacobian @ step if self.change is None else self.change
+            trial = corrected(trial, point.residual + length * self.change, good_enough, partial(self._correct, limit))
         fall = point.value - trial.value + noise
         self.ratio = fall / (predicted + noise)
         return Trial(trial, -fall, slope)
