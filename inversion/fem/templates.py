@@ -5,7 +5,7 @@ One sum of them all would be assembled whole for each integral, and so take the 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from dolfinx.fem.forms import CompiledForm, get_integration_domains
 from ufl import classes
+from ufl.algorithms import extract_coefficients, extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
 from inversion.fem.compile import compile_form
@@ -104,9 +105,10 @@ class Template:
         return places
 
 
-def templates(mesh: dolfinx.mesh.Mesh, forms: Iterable[ufl.Form], own: Sequence[Any]) -> list[Template]:
+def templates(mesh: dolfinx.mesh.Mesh, forms: Sequence[ufl.Form], own: Sequence[Any]) -> list[Template]:
     """Sort the integrals of the forms into templates. The functions `own` are the same in all, and are no blanks."""
     groups: dict[Any, list[Member]] = {}
+    own = [*own, *(function for form in forms for function in _variables(form))]
     for row, form in enumerate(forms):
         for integral in form.integrals():
             if integral.integrand()._ufl_is_terminal_:  # a blank has to be some node's operand
@@ -115,6 +117,12 @@ def templates(mesh: dolfinx.mesh.Mesh, forms: Iterable[ufl.Form], own: Sequence[
             measure = integral.integral_type(), integral.subdomain_id() == "everywhere", _rule(integral.metadata())
             groups.setdefault((measure, pattern), []).append(Member(row, fillings, integral))
     return [Template(mesh, members, own) for members in groups.values()]
+
+
+def _variables(form: ufl.Form) -> list[Any]:
+    """Return the functions by which a form differentiates. As blanks, no two occurrences would be the same function."""
+    nodes = extract_type(form, (classes.VariableDerivative, classes.CoefficientDerivative))
+    return [function for node in nodes for one in node.ufl_operands[1::2] for function in extract_coefficients(one)]
 
 
 def _pattern(integrand: Any, own: Sequence[Any]) -> tuple[tuple[Any, ...], list[Any]]:

@@ -58,6 +58,17 @@ def assembled(form):
     return MPI.COMM_WORLD.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(form)))
 
 
+def test_a_functional_may_differentiate_by_a_known_function():
+    V = space(inversion.generate_mesh([3, 3]).mesh, P1)
+    g, direction = dolfinx.fem.Function(V), dolfinx.fem.Function(V)
+    g.x.array[:], direction.x.array[:] = 2, 3
+
+    def forms(u):
+        return [ufl.diff(g**2 * u, g) * dx + u * dx, ufl.derivative(g**2 * u * dx, g, direction) + u * dx]
+
+    assert read(Functionals(forms), V, lambda x: 1 + 0 * x[0]) == pytest.approx([5, 13])
+
+
 def test_a_quantity_has_its_closed_form_on_distorted_cells():
     mesh = inversion.generate_mesh([3, 3], cell_type="quadrilateral").mesh
     mesh.geometry.x[:, 0] *= 1 + 0.3 * mesh.geometry.x[:, 1]
