@@ -74,8 +74,8 @@ class Carrier:
 def carrier(source: MeshField, mesh: dolfinx.mesh.Mesh, what: str) -> Carrier:
     """Return the carrier of `source` on `mesh`. `what` names the field in an error."""
     _require_pairing(source, mesh, what)
-    element = source.space.ufl_element()
-    build, degree = _projected if element.discontinuous else _interpolated, element.embedded_superdegree
+    degree = source.space.ufl_element().embedded_superdegree
+    build = _interpolated if source.is_continuous and degree > 0 else _projected
     plain = build(source, mesh, degree)
     if plain.field.layout.sum(~plain.missing) == 0:
         place = "on the facets of" if plain.on_facets else "on"

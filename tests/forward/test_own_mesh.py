@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -63,6 +64,23 @@ def test_a_robin_coefficient_on_the_bottom(element):
     model = robin_model(element)
     np.testing.assert_allclose(model.predict(np.log(2)), 0.5 + SENSORS[:, 1], atol=1e-12)
     assert_right_derivatives(model)
+
+
+def test_a_field_of_nonconforming_elements_keeps_its_jumps():
+    coarse = inversion.generate_mesh([2, 2])
+    M = space(coarse.mesh, ("CR", 1))
+    on_own_mesh, carried = (
+        integral(one, M, lambda m: m**2, dx, bump) for one in (coarse, inversion.generate_mesh([4, 4]))
+    )
+    assert carried == pytest.approx(on_own_mesh, rel=1e-10)
+
+
+def test_a_real_field_on_another_mesh():
+    if not hasattr(basix.ufl, "real_element") or not hasattr(basix.ufl.real_element("triangle", ()), "is_real"):
+        pytest.skip("This DOLFINx has no Real spaces.")
+    square = inversion.generate_mesh([4, 4])
+    M = space(submesh(square, 1, square.boundary("bottom")), basix.ufl.real_element("interval", ()))
+    assert integral(square, M, lambda m: m**2, square.ds("bottom"), 3.0) == pytest.approx(9)
 
 
 def test_cell_wise_values_on_facets_that_share_a_cell_stay_apart():
