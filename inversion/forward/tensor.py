@@ -208,6 +208,8 @@ def _broken_element(element: Any) -> Any:
         return basix.ufl.mixed_element(parts) if all(parts) else None
     if element.is_quadrature or element.is_symmetric or element.element_family != basix.ElementFamily.P:
         return None
+    if len(element.basix_element.dof_ordering):  # as in a tensor-product element: the twin's basis has another order
+        return None
     return basix.ufl.element(
         element.element_family,
         element.cell_type,

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -23,8 +24,8 @@ def space_on(cells, element, comm=MPI.COMM_WORLD):
     return dolfinx.fem.functionspace(inversion.generate_mesh([cells, cells], comm=comm).mesh, element)
 
 
-def survey(state, parameter, decay=1.0, sensors=WELLS, **options):
-    k, dx, ds = dolfinx.fem.Constant(state.mesh, decay), ufl.dx(degree=2), ufl.ds(degree=2)
+def survey(state, parameter, decay=1.0, sensors=WELLS, degree=2, **options):
+    k, dx, ds = dolfinx.fem.Constant(state.mesh, decay), ufl.dx(degree=degree), ufl.ds(degree=degree)
 
     def residual(u, m, v):
         return ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx + k * ufl.exp(m) * u * v * ds
@@ -66,6 +67,13 @@ def test_boundary_values_keep_the_sources_from_standing_in():
     left = dolfinx.fem.locate_dofs_geometrical(space, lambda x: x[0] < 1e-9)
     assert solves_for_a_right_jacobian(survey(space, space, bcs=[dolfinx.fem.dirichletbc(0.0, left, space)])) == 0
     assert solves_for_a_right_jacobian(survey(space, space, bcs=[dolfinx.fem.dirichletbc(2.0, left, space)])) > 0
+
+
+def test_an_element_whose_basis_has_another_order():
+    mesh = inversion.generate_mesh([3, 3], cell_type="quadrilateral").mesh
+    element = basix.create_tp_element(basix.ElementFamily.P, mesh.basix_cell(), 2, basix.LagrangeVariant.gll_warped)
+    state, parameter = (dolfinx.fem.functionspace(mesh, one) for one in (basix.ufl.wrap_element(element), ("DG", 0)))
+    solves_for_a_right_jacobian(survey(state, parameter, degree=4))
 
 
 def test_a_parameter_on_a_coarser_mesh():
