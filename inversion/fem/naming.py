@@ -102,7 +102,8 @@ def node_points(space: dolfinx.fem.FunctionSpace) -> Array:
 
 def _parts(space: dolfinx.fem.FunctionSpace, *path: int) -> Iterator[_Part]:
     element, dofs = space.ufl_element(), space.dofmap.list
-    if not path and space.dofmap.index_map_bs > 1:
+    is_single = element.sub_elements and not space.num_sub_spaces  # DOLFINx gives a vector of one component no subspace
+    if is_single or (not path and space.dofmap.index_map_bs > 1):
         element = element.sub_elements[0]
     elif element.sub_elements:
         for index in range(space.num_sub_spaces):

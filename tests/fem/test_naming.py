@@ -44,6 +44,7 @@ def elements(mesh):
     yield from (element("P", cell, 1), element("P", cell, 4), element("DG", cell, 0), element("DG", cell, 1), arrows)
     yield basix.ufl.mixed_element([arrows, element("P", cell, 1), element("DG", cell, 0)])
     yield basix.ufl.quadrature_element(cell, degree=2)
+    yield element("DG", cell, 1, shape=(1,))
     if hasattr(basix.ufl, "real_element") and hasattr(basix.ufl.real_element(cell, ()), "is_real"):
         yield basix.ufl.real_element(cell, (2,))
     if cell == basix.CellType.hexahedron:
