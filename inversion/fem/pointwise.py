@@ -126,7 +126,10 @@ class Sites:
                 table = np.moveaxis(turned, (0, 1), (-2, -1))
             blocks.append(np.pad(table, [(0, 0)] * (table.ndim - 1) + [(first, total - first - count)]))
             first += count
-        return np.concatenate(blocks)
+        is_stored = _stored(space.ufl_element())
+        whole = np.zeros((len(is_stored), *blocks[0].shape[1:]))
+        whole[is_stored] = np.concatenate(blocks)
+        return whole
 
 
 class Pointwise:
@@ -193,6 +196,14 @@ def _leaves(space: dolfinx.fem.FunctionSpace) -> list[dolfinx.fem.FunctionSpace]
     if not space.num_sub_spaces:
         return [space]
     return [leaf for index in range(space.num_sub_spaces) for leaf in _leaves(space.sub(index))]
+
+
+def _stored(element: Any) -> Array:
+    """Mark the components of the reference value that are used. A symmetric tensor has its own first, then a gap."""
+    if element.is_mixed:
+        return np.concatenate([_stored(part) for part in element.sub_elements])
+    size = int(np.prod(element.reference_value_shape))
+    return np.arange(size) < (len(element.sub_elements) or size)
 
 
 def _differentiated(node: Any) -> tuple[Any, int]:

@@ -169,3 +169,11 @@ def test_a_rank_need_not_list_the_places_that_it_lacks():
         observe=inversion.Functionals(lambda u: [u * part(i + 1) for i in range(mesh.comm.size + 1)]),
     )
     assert model.predict(1.0) == pytest.approx([*mesh.comm.allgather(len(cells) / 32), 0])
+
+
+def test_a_quantity_of_a_symmetric_tensor():
+    mesh, (x, y) = inversion.generate_mesh([3, 3]).mesh, SENSORS.T
+    V = space(mesh, basix.ufl.element("Lagrange", "triangle", 1, shape=(2, 2), symmetry=True))
+    observe = Points(SENSORS, quantity=lambda u: [u, ufl.div(u)])
+    values = read(observe, V, lambda x: np.array([x[0], 2 * x[1], 2 * x[1], 5 * x[1]]), space(mesh, P1))
+    np.testing.assert_allclose(values.reshape(7, -1).T, [x, 2 * y, 2 * y, 5 * y, 3 + 0 * x, 5 + 0 * x])
