@@ -119,6 +119,13 @@ def _squared_modulus(z: Pair) -> Any:
     return nodes.Product(z[0], z[0]) + nodes.Product(z[1], z[1])
 
 
+def _modulus(z: Pair) -> Any:
+    """UFL takes `abs` of a tensor entry by entry."""
+    if shape := z[0].ufl_shape:
+        return ufl.as_tensor([_modulus((z[0][i, ...], z[1][i, ...])) for i in range(shape[0])])
+    return ufl.sqrt(_squared_modulus(z))
+
+
 def _exp(z: Pair) -> Pair:
     return ufl.exp(z[0]) * ufl.cos(z[1]), ufl.exp(z[0]) * ufl.sin(z[1])
 
@@ -145,7 +152,7 @@ _FUNCTIONS: dict[type, Callable[..., Pair]] = {
     nodes.Product: _times,
     nodes.Division: _over,
     nodes.Power: _power,
-    nodes.Abs: lambda z: _real(ufl.sqrt(_squared_modulus(z))),
+    nodes.Abs: lambda z: _real(_modulus(z)),
     nodes.Sqrt: lambda z: _power(z, _real(ufl.as_ufl(0.5))),
     nodes.Exp: _exp,
     nodes.Ln: _ln,
