@@ -1,6 +1,7 @@
 """Every form of a survey file gives the same survey, and a bad one names its row."""
 
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -73,6 +74,17 @@ def test_a_table_may_call_its_heights_elevations_but_not_depths(read):
     assert read(text).electrodes.tolist() == [[0, 0, 5], [10, 0, 7]]
     with pytest.raises(InputError, match="'a_depth' counts downward"):
         read(text.replace("elev", "depth"))
+
+
+@pytest.mark.parametrize("heading", ["err", "err [%]"])
+@pytest.mark.parametrize(("stored", "form"), [(0.02, "0%"), (0.02, "[Red]0.0 %"), (2, '0.0" %"'), (2, r"0\%")])
+def test_an_error_that_a_workbook_shows_as_two_percent_is_two_percent(tmp_path, heading, stored, form):
+    book = openpyxl.Workbook()
+    book.active.append(["a", "b", "m", "n", "r", heading])
+    book.active.append([0, 3, 1, 2, 2.5, stored])
+    book.active["F2"].number_format = form
+    book.save(tmp_path / "s.xlsx")
+    assert read_survey(tmp_path / "s.xlsx").column("err") == pytest.approx([0.02])
 
 
 def test_an_empty_name_ignores_a_column_of_a_table(read):

@@ -11,6 +11,8 @@ import numpy as np
 from inversion.errors import InputError
 from inversion.io.surveys.survey import HEIGHTS, READINGS, ROLES, Survey, converted_readings, in_si, known_columns
 from inversion.io.tables.columns import NoColumnError, Table, read_table, split_heading
+from inversion.io.tables.numerals import Cell
+from inversion.io.tables.rows import Percentage
 from inversion.linalg.layout import Array
 
 POSITIONS = tuple(role + axis for role in ROLES for axis in "xyz")
@@ -39,6 +41,8 @@ def read_plain(
     _blank_infinities(table, places)
     columns = dict(zip(wanted, table.numbers(list(wanted.values()), decimal), strict=True))
     units = {name: table.units[position] for name, position in wanted.items()}
+    if "err" in wanted:
+        _as_shown(table.cells(wanted["err"]), columns["err"], units["err"])
     points = np.stack([_points(table, role, columns, units) for role in ROLES], axis=1)
     finite = np.isfinite(points[..., 0])
     electrodes, which = np.unique(points[finite] + 0.0, axis=0, return_inverse=True)
@@ -101,6 +105,13 @@ def _blank_infinities(table: Table, places: Mapping[str, int]) -> None:
             poles = {name[0] for name, position in places.items() if position in infinite}
             infinite |= {position for name, position in places.items() if name[0] in poles}
             cells[:] = ["" if position in infinite else cell for position, cell in enumerate(cells)]
+
+
+def _as_shown(cells: list[Cell], errors: Array, unit: str) -> None:
+    """Put a workbook's percentages into the unit of their heading. It stores 2% as 0.02, also under "err [%]"."""
+    for row, cell in enumerate(cells):
+        if isinstance(cell, Percentage):
+            errors[row] = cell.shown if unit == "%" else cell.shown / 100
 
 
 def _points(table: Table, role: str, columns: Mapping[str, Array], units: Mapping[str, str]) -> Array:

@@ -28,10 +28,17 @@ _WORDS = {
     " ": re.compile(r'"([^"]*)"|(\S+(?:\s+(?:\([^)]*\)|\[[^]]*\]))?)'),  # a unit in brackets belongs to its name
     "  ": re.compile(r'"([^"]*)"|(\S+(?: \S+)*)'),
 }
+_FORMAT_TEXT = re.compile(r'"[^"]*"|\\.')  # what a number format prints as it stands
 
 
 class Percentage(float):
-    """A number that a workbook shows with a percent sign."""
+    """A number that a workbook shows with a percent sign.
+
+    Attributes:
+        shown: What stands before the sign: a hundred times the number, unless the cell's format has the sign as text.
+    """
+
+    shown: float
 
 
 def split_lines(
@@ -113,4 +120,8 @@ def _cell(result: Any, formula: object) -> Cell:
         return "" if formula is None or result.data_type == "str" else f"formula never calculated: {formula}"
     if type(result.value) not in (int, float):
         return str(result.value)
-    return Percentage(result.value) if "%" in result.number_format else float(result.value)
+    if "%" not in result.number_format:
+        return float(result.value)
+    number = Percentage(result.value)
+    number.shown = number * (100 if "%" in _FORMAT_TEXT.sub("", result.number_format) else 1)
+    return number
