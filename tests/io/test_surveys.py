@@ -63,6 +63,13 @@ def test_unnamed_readings_are_apparent_resistivities_and_errors(read):
     assert {name: list(values) for name, values in survey.readings.items()} == {"rhoa": [231.2], "err": [0.05]}
 
 
+@pytest.mark.parametrize(("heading", "name"), [("Rs", "rhoa"), ("rhos", "rhoa"), ("imp", "r"), ("U/I", "r")])
+def test_the_further_names_that_pygimli_reads_are_known(read, heading, name):
+    text = ELECTRODES + f"1\n# a b m n {heading}\n1 4 2 3 2.5\n"
+    assert {key: list(values) for key, values in read(text).readings.items()} == {name: [2.5]}
+    assert heading == "U/I" or list(read(text, columns={"k": heading}).readings) == ["k"]
+
+
 def test_a_table_may_give_distances_along_a_line_under_its_own_headings(read):
     survey = read("A B M N Ohms valid\n0 30 10 20 2.5 1\n10 40 20 30 2 0\n", columns={"r": "Ohms"})
     assert survey.electrodes[survey.quadrupoles - 1, 0].tolist() == [[0, 30, 10, 20], [10, 40, 20, 30]]

@@ -23,6 +23,7 @@ _COORDINATES = ("x", "y", "z", "h", "d")  # h is a height over a distance along 
 _VERTICAL = dict.fromkeys(HEIGHTS, "z") | {"depth": "d"}
 _UNNAMED_POINTS = {1: ["x"], 2: ["x", "z"], 3: ["x", "y", "z"]}
 _UNNAMED_READINGS = [*ROLES, "rhoa", "err"]
+_OF_PYGIMLI = {"rs": "rho_a", "rhos": "rho_a", "imp": "resistance", "u/i": "resistance"}  # not for plain tables
 _WORD = re.compile(r"[^\s,;]+(?:\s+(?:\([^)]*\)|\[[^]]*\]))?")  # a unit in brackets belongs to its name
 
 
@@ -96,6 +97,7 @@ def parse_unified(source: str, text: str, renamed: Mapping[str, str], decimal: s
 
     roles = {*ROLES, "c1", "c2", "p1", "p2", *(heading.casefold() for heading in renamed.values())}
     headings = data.headings(lambda word: word.casefold() in roles) or _UNNAMED_READINGS[: len(data.rows[0].cells)]
+    headings = [word if word.casefold() in roles else _OF_PYGIMLI.get(word.casefold(), word) for word in headings]
     wanted = known_columns(source, headings, renamed)
     for role in {"a", "m"} - wanted.keys():
         raise InputError(f"{source}: the readings have no column {role!r}. Name them below their count: # a b m n rhoa")
