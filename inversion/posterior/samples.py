@@ -15,7 +15,7 @@ from inversion.linalg.layout import Array
 from inversion.posterior.base import Posterior
 from inversion.posterior.record import Record
 
-_KINDS = {"diverging": bool, "tree_depth": int, "n_steps": int}  # of the statistics that are no real numbers
+_KINDS = {"diverging": bool, "reached_max_treedepth": bool, "tree_depth": int, "n_steps": int}  # the rest are real
 
 
 class Samples(Posterior):
@@ -45,7 +45,8 @@ class Samples(Posterior):
 
         The group `posterior` has a variable for each field. One on a mesh has the order of its degrees of freedom,
         rank after rank, and their positions as the coordinates `<field>_x` and so on. The group `sample_stats` has
-        the `misfit`, and after NUTS the statistics that ArviZ knows by name.
+        the `misfit`, and after NUTS the statistics that ArviZ knows by name. They are those of the kept draws: in
+        chains longer than `keep`, ArviZ counts fewer divergences than the summary, and finds too high a BFMI.
         """
         arviz = _import_arviz()
         self._require("mean")
@@ -65,7 +66,8 @@ class Samples(Posterior):
         statistics = {"misfit": np.array([record.misfits for record in records])}
         for name in records[0].statistics:
             statistics[name] = np.array([record.statistics[name] for record in records], _KINDS.get(name, float))
-        data = arviz.from_dict({"posterior": variables, "sample_stats": statistics}, dims=dims, check_conventions=False)
+        groups = {"posterior": variables, "sample_stats": statistics}
+        data = arviz.from_dict(groups, sample_dims=["chain", "draw"], dims=dims, check_conventions=False)
         data["posterior"] = data["posterior"].dataset.assign_coords(positions)
         return data
 

@@ -17,7 +17,7 @@ import inversion
 from inversion.interruption import Interrupted, interruptible
 from inversion.posterior import spectrum
 from inversion.posterior.diagnostics import ranked_mixing
-from inversion.posterior.nuts import metric
+from inversion.posterior.nuts import metric, sampler
 from inversion.posterior.record import Record
 from inversion.report.charts import further_tiles
 from inversion.report.findings import collect
@@ -152,6 +152,16 @@ def test_arviz_gets_each_field_and_the_statistics():
     assert max(float(r.max()) for r in arviz.rhat(data).values()) == pytest.approx(samples.summary["r_hat"])
     assert statistics["diverging"].dtype == bool and statistics["diverging"].sum() == samples.summary["divergences"]
     assert np.all(statistics["energy"] >= -statistics["lp"]) and np.all(statistics["misfit"] <= -statistics["lp"])
+
+
+def test_arviz_sees_the_paths_that_were_cut_off_whatever_its_default_dimensions(monkeypatch):
+    arviz = pytest.importorskip("arviz")
+    monkeypatch.setattr(sampler, "_MOST_DEPTH", 2)
+    samples = inversion.mcmc(solved(), method="nuts", steps=8, burn_in=0, chains=1, step_size=1e-4)
+    with arviz.rc_context({"data.sample_dims": ["sample"]}):
+        data = samples.to_arviz()
+    assert data["posterior"]["parameter"].dims == ("chain", "draw", "parameter_entry")
+    assert data["sample_stats"]["reached_max_treedepth"].sum() == 8 * samples.summary["deepest"] > 0
 
 
 @pytest.mark.parametrize(("steps", "headline"), [(8, "The chains have not mixed"), (100, "The chains have mixed")])

@@ -151,6 +151,7 @@ class Chain:
             "energy": state.energy,
             "diverging": is_divergent,
             "tree_depth": path.depth,
+            "reached_max_treedepth": path.ending == "deepest",
             "n_steps": path.leaps,
             "step_size": record.angle,
             "acceptance_rate": path.acceptance,
