@@ -168,7 +168,25 @@ def _from_matrix_market(path: Path) -> Any:
         raise InputError(f"{path}, line {line + 2}: in {shown!r}, write finite numbers like 0.5 or 1e-3.")
     _require_whole_entries(path, banner.lower().split(), body)
     banner = re.sub(r"(?i)\S*integer", "real", banner)
-    return scipy.io.mmread(io.BytesIO(f"{banner}\n{body.strip()}\n".encode()))
+    content = re.sub(r"\+(?<![eE].)", "", body).strip().encode() + b"\n"  # SciPy refuses a leading plus
+
+    def read(banner: str) -> Any:
+        return scipy.io.mmread(io.BytesIO(f"{banner}\n".encode() + content))
+
+    general = re.sub(r"(?i)\S*symmetric|hermitian", "general", banner)
+    if general != banner and "coordinate" in banner.lower():
+        _refuse_mirrored(path, read(general))
+    return read(banner)
+
+
+def _refuse_mirrored(path: Path, listed: Any) -> None:
+    """SciPy adds the mirror image of each entry of a symmetric file, and so doubles those that it lists twice."""
+    below, above = scipy.sparse.tril(listed, -1) != 0, scipy.sparse.triu(listed, 1) != 0
+    for row, column in zip(*below.multiply(above.T).nonzero(), strict=True):
+        raise InputError(
+            f"{path} lists both the entries ({row + 1}, {column + 1}) and ({column + 1}, {row + 1}), but its first "
+            "line says that one follows from the other. Write `general` there, or list only the lower triangle."
+        )
 
 
 def _require_whole_entries(path: Path, banner: list[str], body: str) -> None:

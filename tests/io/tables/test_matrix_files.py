@@ -96,3 +96,18 @@ def test_refusals(tmp_path, name, write, message):
     write(tmp_path / name)
     with pytest.raises(InputError, match=message):
         read_matrix(tmp_path / name)
+
+
+@pytest.mark.parametrize("symmetry", ["symmetric", "Skew-Symmetric"])
+def test_a_symmetric_file_may_list_only_one_of_two_mirrored_entries(tmp_path, symmetry):
+    path, banner = tmp_path / "a.mtx", f"%%MatrixMarket matrix coordinate real {symmetry}\n3 3 2\n"
+    path.write_text(banner + "2 1 5\n2 3 7\n")
+    assert abs(read_matrix(path)).toarray().tolist() == [[0, 5, 0], [5, 0, 7], [0, 7, 0]]
+    path.write_text(banner + "2 1 5\n1 2 5\n")
+    with pytest.raises(InputError, match=r"both the entries \(2, 1\) and \(1, 2\)"):
+        read_matrix(path)
+
+
+def test_a_matrix_market_file_may_have_plus_signs(tmp_path):
+    (tmp_path / "a.mtx").write_text("%%MatrixMarket matrix coordinate real general\n1 2 2\n1 1 +1.5e+01\n+1 2 -2\n")
+    assert read_matrix(tmp_path / "a.mtx").toarray().tolist() == [[15, -2]]
