@@ -125,6 +125,17 @@ class Table(pydantic.BaseModel):
             raise ValueError("it cannot be true or false")
         return value
 
+    @pydantic.field_validator("*", mode="before")
+    @classmethod
+    def _make_choices_plain(cls, value: Any, info: ValidationInfo) -> Any:
+        """A `Literal` of pydantic 2.7 refuses a subclass of `str`."""
+        annotation = cls.model_fields[info.field_name or ""].annotation
+
+        def plain(one: Any) -> Any:
+            return str(one) if isinstance(one, Typed) and _mentions(annotation, (one,)) else one
+
+        return list(map(plain, value)) if isinstance(value, list) else plain(value)
+
 
 def _mentions(annotation: Any, kinds: tuple[Any, ...]) -> bool:
     return annotation in kinds or any(_mentions(argument, kinds) for argument in get_args(annotation))
