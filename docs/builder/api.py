@@ -19,12 +19,13 @@ PARTS = {
     "Solvers": ("solvers",),
     "Errors": ("errors",),
 }
+FIRST = ["solve", "Result", "SteadyPDE", "TransientPDE", "ComplexPDE", "Points", "Functionals", "Region"]
 RETURNED = [Domain, SavedResult, DerivativeCheck, Posterior, Laplace, Samples]
 
 
 def parts():
     """Return the objects under each heading, by their dotted names."""
-    public = {f"inversion.{name}": getattr(inversion, name) for name in inversion.__all__}
+    public = {f"inversion.{name}": getattr(inversion, name) for name in [*FIRST, *inversion.__all__]}
     found = {
         heading: {name: thing for layer in layers for name, thing in public.items() if layer_of(thing) == layer}
         for heading, layers in PARTS.items()
@@ -40,7 +41,8 @@ def layer_of(thing):
 
 def directive(name, thing):
     if inspect.isclass(thing):
-        bases = "\n   :show-inheritance:" * thing.__base__.__module__.startswith("inversion.")
+        is_listed = any(thing.__base__ in things.values() for things in parts().values())
+        bases = "\n   :show-inheritance:" * is_listed
         return f".. autoclass:: {name}\n   :members:{bases}"
     if inspect.isfunction(thing):
         return f".. autofunction:: {name}"

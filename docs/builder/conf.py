@@ -8,14 +8,15 @@ from docutils import nodes
 from latex2mathml.converter import convert
 
 import inversion
-from docs.builder import api, navigation
+from docs.builder import api, navigation, notebook
 
 project = html_title = "Inversion"
 release = inversion.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
 
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**.md", "**/README.md"]
+source_suffix = {".md": "markdown", ".ipynb": "markdown"}
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**.md", "docs/*.ipynb", "**/README.md"]
 exclude_patterns = [".*", "out", "site"]  # not even searched
 ASIDES = ["CONTRIBUTING", "benchmarks/studies/README", "models/ktc2023/README"]  # linked, but not in the navigation
 myst_enable_extensions = ["dollarmath", "html_image"]
@@ -44,12 +45,14 @@ html_math_renderer = "mathml"  # which browsers typeset by themselves, with no s
 def complete(app, name, source):
     if name == root_doc:
         for part, pages in navigation.parts(source[0]).items():
-            entries = "\n".join(f"{title} <{path}>" for title, path in pages if path.endswith(".md"))
+            entries = "\n".join(f"{title} <{path}>" for title, path in pages)
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {part}\n\n{entries}\n```\n"
     elif name in ASIDES:
         source[0] = "---\norphan: true\n---\n" + source[0]
     elif name == "docs/api":
         source[0] = re.sub(r"`make docs` fills.*", "", source[0], flags=re.S) + api.body()
+    elif name == "docs/notebook":
+        source[0] = notebook.page(source[0], "notebook.ipynb")
 
 
 def keep_colons(app, what, name, thing, options, lines):
