@@ -71,7 +71,7 @@ def settings_of(target):
     return [
         Key(name, annotation, argument.default, argument.default is argument.empty, described.get(name, ""))
         for name, (argument, annotation) in tables.settable(target).items()
-        if name != "groups"  # an object in Python, and a count in a case
+        if (target, name) != (inversion.mcmc, "groups")  # an object in Python, and a count in a case
     ]
 
 
