@@ -56,6 +56,7 @@ class Transformed(Wrapper):
         for step in steps:
             if callable(step) and not hasattr(step, "shape"):
                 trial = Expansion(step, np.random.default_rng(0).uniform(1, 2, size))
+                trial.require_faithful()
                 self.is_linear, pattern = self.is_linear and trial.is_affine, trial.jacobian
                 self._steps.append(step)
             else:

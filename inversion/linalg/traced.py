@@ -148,22 +148,22 @@ class Traced(NDArrayOperatorsMixin):
         """As NumPy's."""
         return self.reshape(-1, order=order)
 
-    def sum(self, axis: Any = None, keepdims: bool = False) -> Traced:
+    def sum(self, axis: Any = None, *, keepdims: bool = False) -> Traced:
         """As NumPy's."""
         total = self.value.sum(axis, keepdims=True)
         rows = np.broadcast_to(np.arange(total.size).reshape(total.shape), self.shape).ravel()
         matrix = csr_array((np.ones(self.size), (rows, np.arange(self.size))), (total.size, self.size))
         return self._linear(total if keepdims else total.squeeze(axis), matrix)
 
-    def mean(self, axis: Any = None, keepdims: bool = False) -> Traced:
+    def mean(self, axis: Any = None, *, keepdims: bool = False) -> Traced:
         """As NumPy's."""
-        total = self.sum(axis, keepdims)
+        total = self.sum(axis, keepdims=keepdims)
         return total * (total.size / self.size)
 
-    def diff(self, axis: int = -1) -> Traced:
-        """As NumPy's, once."""
+    def diff(self, n: int = 1, axis: int = -1) -> Traced:
+        """As NumPy's."""
         before = (slice(None),) * (axis % self.ndim)
-        return self[(*before, slice(1, None))] - self[(*before, slice(-1))]
+        return (self[(*before, slice(1, None))] - self[(*before, slice(-1))]).diff(n - 1, axis) if n else self
 
     def _spread(self, shape: tuple[int, ...]) -> Traced:
         return self._rearranged([self], lambda arrays: np.broadcast_to(arrays[0], shape))
@@ -178,6 +178,8 @@ class Traced(NDArrayOperatorsMixin):
             raise _unknown("matmul of two arrays of data")
         matrix = right if left is self else left
         matrix = matrix if issparse(matrix) else np.asarray(matrix, dtype=float)
+        if max(self.ndim, matrix.ndim) > 2:
+            raise _unknown("matmul, with more than two axes,")
         if left is self:
             return self.T._product(matrix.T, None).T if self.ndim > 1 else self._product(matrix.T, None)
         columns = eye_array(self.size // len(self))
@@ -187,8 +189,8 @@ class Traced(NDArrayOperatorsMixin):
         """Follow a function that only moves entries, by giving it their numbers in their place."""
         values = [np.asarray(_value(source), dtype=float) for source in sources]
         starts = np.cumsum([0] + [value.size for value in values])
-        origins = np.ravel(move([s + np.arange(v.size).reshape(v.shape) for s, v in zip(starts, values, strict=False)]))
-        result = Traced(move(values), self.tape)
+        moved = move([s + np.arange(v.size).reshape(v.shape) for s, v in zip(starts, values, strict=False)])
+        result, origins = Traced(np.concatenate(values, axis=None)[moved], self.tape), np.ravel(moved)
         for source, start, end in zip(sources, starts, starts[1:], strict=False):
             if isinstance(source, Traced):
                 rows = np.flatnonzero((start <= origins) & (origins < end))
@@ -202,16 +204,23 @@ class Expansion:
 
     def __init__(self, function: Callable[[Any], Any], x: Array) -> None:
         self._tape: list[Traced] = []
-        with np.errstate(all="ignore"):
-            result = function(Traced(x, self._tape))
-            if isinstance(result, list | tuple):
-                result = np.concatenate([np.ravel(part) for part in result])
+        self._function, result = function, _called(function, Traced(x, self._tape))
         if not isinstance(result, Traced):
             raise InputError(
                 "The function must return an array that NumPy's functions have computed from the data. "
                 "Join parts with np.concatenate or np.stack, not with np.array."
             )
         self._result, self.value = result, result.value.ravel()
+
+    def require_faithful(self) -> None:
+        """Refuse a function that means something else for a plain array. The record knows nothing of memory."""
+        plain = np.ravel(_called(self._function, self._tape[0].value.copy()))
+        rounding = 1e-8 * np.abs(plain[np.isfinite(plain)]).max(initial=1.0)
+        if plain.shape != self.value.shape or not np.allclose(self.value, plain, atol=rounding, equal_nan=True):
+            raise InputError(
+                "The function cannot be differentiated, since its record differs from NumPy's result. "
+                "Change no array in place, as `out=` and `+=` do, and use no order but 'C' or 'F'."
+            )
 
     @property
     def is_affine(self) -> bool:
@@ -256,6 +265,12 @@ class Expansion:
             first, *others = (link @ found[source.position] for link, source in links)
             found.append(csr_array(sum(others, first)))
         return found
+
+
+def _called(function: Callable[[Any], Any], x: Any) -> Any:
+    with np.errstate(all="ignore"):
+        result = function(x)
+    return np.concatenate([np.ravel(part) for part in result]) if isinstance(result, list | tuple) else result
 
 
 def _scaled(factor: Array, weight: Array) -> Array:

@@ -26,6 +26,7 @@ FUNCTIONS = {name: getattr(np, name) for name in _UNARY} | {
     "tables": lambda d: (MIX[:, :2] @ d.reshape(2, 3) ** 2 @ MIX).T / d.sum(),
     "centred": lambda d: np.exp(d.reshape(2, 3) - np.mean(d.reshape(2, 3), axis=1, keepdims=True)),
     "joined": lambda d: np.concatenate([np.diff(d) ** 2, [1.0], np.roll(d, 1) * d]),
+    "differences": lambda d: np.diff(d**3, 2)[:3] * np.diff(d.reshape(2, 3), 1, 0)[0],
     "continued": lambda d: np.where(d > 0.7, np.log(d), d) * np.maximum(d, 0.5) + np.minimum(d, 1) ** 2,
     "masked": lambda d: np.where(np.arange(6) < 3, np.log(d * [1, 1, 1, -1, -1, -1]), d),
 }
@@ -83,6 +84,9 @@ def test_a_negative_datum_is_named_and_an_optimiser_steps_back_from_it():
         ("log", "real 2D matrix"),
         (np.nan * MIX, "not finite"),
         (np.floor, "floor cannot be differentiated"),
+        (lambda d: MIX[:, :2] @ d[:4].reshape(2, 2, 1), "more than two axes"),
+        (lambda d: [d, np.exp(d, out=d)], "differs from NumPy's"),
+        (lambda d: np.ravel(d.reshape(2, 3).T, order="K"), "differs from NumPy's"),
         (lambda d: 1j * d, "must be real"),
         (lambda d: np.ones(3), "computed from the data"),
     ],
