@@ -136,14 +136,18 @@ class PetscSolver:
                 ksp.setInitialGuessNonzero(False)  # the solution's array is new for each solve
                 ksp.setUp()
                 ksp.setUpOnBlocks()
-                unused = [key for key in list_unused() if key not in given]
+                self._vectors = matrix.mat.createVecs()
+                if matrix.domain.any(bool(list_unused())):  # some inner solvers read theirs only when first applied
+                    self.precondition(matrix.domain.zeros())
+                by_rank = matrix.domain.comm.allgather(list_unused())  # one may live on only some of the ranks
+                unused = [key for key in merged if key not in given and all(key in keys for keys in by_rank)]
         except PETSc.Error as error:
             if not (self._from_user or given):
                 raise SolveError(f"PETSc error {error.ierr}") from None
             raise InputError(f"PETSc refused the {self._name} solver's options {merged}:\n{error}") from None
         if unused and self._from_user and "pc_type" not in given:
             raise InputError(f"PETSc does not know the linear solver options {unused}. Check their spelling.")
-        self._mat, self._vectors, self._tolerance = matrix.mat, matrix.mat.createVecs(), ksp.getTolerances()[0]
+        self._mat, self._tolerance = matrix.mat, ksp.getTolerances()[0]
         self._may_reuse = str(merged.get("pc_gamg_reuse_interpolation")).lower() not in ("0", "false", "no", "off")
         self._uses_mumps = merged.get("pc_factor_mat_solver_type") == "mumps"
 

@@ -157,6 +157,17 @@ def test_unknown_linear_solver_is_refused():
         LinearSolver("test", "magic")
 
 
+@pytest.mark.parametrize("outer", ["redundant", "telescope"])
+def test_options_reach_an_inner_solver_that_is_set_up_late_or_on_one_rank(outer):
+    inner = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    options = {"ksp_type": "preonly", "pc_type": outer} | {f"{outer}_{key}": value for key, value in inner.items()}
+    if outer == "telescope":
+        options["pc_telescope_reduction_factor"] = LAYOUT.comm.size
+    solver, b = LinearSolver("test", options), np.cos(np.arange(60.0))
+    solver.update(distributed(laplacian()))  # refuses the options that PETSc has not read
+    np.testing.assert_allclose(solver.solve(b[OWN]), np.linalg.solve(laplacian(), b)[OWN], atol=1e-10)
+
+
 @pytest.mark.parametrize(
     ("shift", "radius", "reason"),
     [(0.1, np.inf, "converged"), (0.1, 3.0, "boundary"), (-1, 50.0, "negative curvature")],
