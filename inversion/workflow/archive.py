@@ -7,6 +7,7 @@ writes one piece at a time, and each rank reads back only some, so none ever hol
 
 from __future__ import annotations
 
+import io
 import json
 import re
 import zipfile
@@ -139,8 +140,8 @@ def read_archive(path: Path, comm: MPI.Comm, kind: str) -> dict[str, Any]:
     """Return what `write_archive` was given, with a `StoredVector` for each `Distributed`."""
     with together(comm):
         try:
-            with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-                text = archive["contents"].tobytes()
+            with zipfile.ZipFile(path) as archive:
+                text = _member(archive, "contents").tobytes()
                 header = json.loads(text)
                 require_known_format(path, header["format_version"])
                 if header["kind"] != kind:
@@ -151,7 +152,7 @@ def read_archive(path: Path, comm: MPI.Comm, kind: str) -> dict[str, Any]:
             raise
         except OSError as error:
             raise InputError(f"Cannot read the {kind} {path}: {error.strerror}.") from None
-        except (zipfile.BadZipFile, EOFError, KeyError, NotImplementedError, ValueError) as error:
+        except (zipfile.BadZipFile, EOFError, KeyError, RuntimeError, ValueError) as error:
             raise InputError(f"{path} is damaged, or is no {kind} of Inversion ({error}).") from None
 
 
@@ -189,9 +190,14 @@ def _funnel(comm: MPI.Comm, members: Mapping[str, Array]) -> Iterator[tuple[str,
             yield member
 
 
+def _member(archive: zipfile.ZipFile, name: str) -> Array:
+    """Read all of it first. Its checksum is compared only at its end, where a damaged header may not lead NumPy."""
+    return np.load(io.BytesIO(archive.read(f"{name}.npy")))
+
+
 def _decode(entry: dict[str, Any], archive: Any, comm: MPI.Comm, path: Path, version: int) -> Any:
     if isinstance(entry.get("@array"), str):
-        return archive[entry["@array"]]
+        return _member(archive, entry["@array"])
     if not isinstance(entry.get("@vector"), str):
         return entry if version == 1 else {key.removeprefix("@"): value for key, value in entry.items()}
     name, counts = entry["@vector"], entry["pieces"]
@@ -200,6 +206,6 @@ def _decode(entry: dict[str, Any], archive: Any, comm: MPI.Comm, path: Path, ver
         pieces = [piece for piece in pieces if piece[0] == comm.rank]
     else:
         pieces = pieces[comm.rank :: comm.size]
-    keys = [np.zeros(0, np.uint64), *(archive[f"{name}/{rank}/{index}/keys"] for rank, index in pieces)]
-    rows = [archive[name], *(archive[f"{name}/{rank}/{index}/values"] for rank, index in pieces)]
+    keys = [np.zeros(0, np.uint64), *(_member(archive, f"{name}/{rank}/{index}/keys") for rank, index in pieces)]
+    rows = [_member(archive, name), *(_member(archive, f"{name}/{rank}/{index}/values") for rank, index in pieces)]
     return StoredVector(comm, path, entry["size"], np.concatenate(keys), np.concatenate(rows), version)

@@ -208,6 +208,15 @@ def test_a_full_disk_costs_neither_the_run_nor_the_last_checkpoint(folder, recwa
     assert WORLD.rank > 0 or "Cannot write" in str(recwarn.pop(RuntimeWarning).message)
 
 
+@pytest.mark.parametrize("header", [b"(1000,)", b"(5000,("])
+def test_damage_to_the_header_of_an_array_is_noticed(header, tmp_path):
+    path = tmp_path / "checkpoint.npz"
+    archive.write_archive(path, MPI.COMM_SELF, "checkpoint", {"x": np.arange(5000.0)})
+    path.write_bytes(path.read_bytes().replace(b"(5000,)", header))
+    with pytest.raises(inversion.InputError, match="damaged"):
+        archive.read_archive(path, MPI.COMM_SELF, "checkpoint")
+
+
 def test_a_damaged_or_newer_checkpoint_is_refused(folder, monkeypatch):
     result = resume(steps(), folder, max_iterations=1)
     path = folder / "checkpoint.npz"
