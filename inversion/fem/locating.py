@@ -18,6 +18,8 @@ from inversion.linalg.layout import Array, Layout
 _STEPS = 20  # of Newton's method for a cell's map; it needs about five where the point is in the cell
 _SETTLED = 1e-13  # a step this short, in reference coordinates, is rounding error
 _GROWTH = 4.0  # margins within this factor share a search tree, and a search widens by it
+# The coordinates that add up to one on each slanted facet of a reference cell.
+_SLANTED = {"triangle": [[0, 1]], "tetrahedron": [[0, 1, 2]], "prism": [[0, 1]], "pyramid": [[0, 2], [1, 2]]}
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ def jacobians(mesh: dolfinx.mesh.Mesh, cells: Array, reference: Array) -> Array:
 def _widening(mesh: dolfinx.mesh.Mesh, reach: float, snap: bool) -> Iterator[Array | None]:
     """Yield how far outside each cell to look. Wide searches are slow, so they get only the points that are left."""
     yield None
-    if snap:
+    if snap and mesh.basix_cell().name not in ("prism", "pyramid"):  # those have facets of two kinds
         yield boundary_margins(mesh)
     if reach:
         yield from (np.full(owned_cells(mesh), reach / _GROWTH**power) for power in (2, 1, 0))
@@ -157,28 +159,29 @@ def _nearest(mesh: dolfinx.mesh.Mesh, points: Array, cells: Array, *, outside: b
     It is the nearest one if the point is in the cell or, with `outside`, in any case: faces, edges and vertices are
     then tried too.
     """
-    basis, corners, topology = (
-        geometry_basis(mesh),
-        basix.geometry(mesh.basix_cell()),
-        basix.topology(mesh.basix_cell()),
-    )
+    basis, cell = geometry_basis(mesh), mesh.basix_cell()
+    corners, topology = basix.geometry(cell), basix.topology(cell)
     nodes = mesh.geometry.x[:, : mesh.geometry.dim][cell_nodes(mesh)[cells]]
     points, nodes = points - nodes[:, 0], nodes - nodes[:, :1]  # keeps digits at map coordinates
-    is_simplex = len(corners) == mesh.topology.dim + 1
-    steps = 1 if is_simplex and basis.degree == 1 else _STEPS
+    steps = 1 if basis.dim == mesh.topology.dim + 1 else _STEPS
     nearest, distance = np.zeros((len(cells), mesh.topology.dim)), np.full(len(cells), np.inf)
     for dimension in range(mesh.topology.dim + 1) if outside else [mesh.topology.dim]:
         for entity in topology[dimension]:
-            neighbours = range(1, dimension + 1) if is_simplex else 2 ** np.arange(dimension)
-            axes = corners[[entity[i] for i in neighbours]] - corners[entity[0]]
-            reference = np.clip(_gauss_newton(basis, nodes, points, corners[entity].mean(axis=0), axes, steps), 0, 1)
-            if is_simplex:
-                reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1)
+            axes = corners[entity[1 : dimension + 1]] - corners[entity[0]] if dimension < 3 else np.eye(3)
+            reference = _inside(cell, _gauss_newton(basis, nodes, points, corners[entity].mean(axis=0), axes, steps))
             image = np.einsum("cn,cng->cg", basis.tabulate(0, reference)[0, :, :, 0], nodes)
             gap = np.linalg.norm(points - image, axis=1)
             nearer = gap < distance
             nearest[nearer], distance[nearer] = reference[nearer], gap[nearer]
     return nearest, distance
+
+
+def _inside(cell: basix.CellType, reference: Array) -> Array:
+    """Move the points that are outside the reference cell onto its boundary."""
+    reference = np.clip(reference, 0, 1)
+    for axes in _SLANTED.get(cell.name, ()):
+        reference[:, axes] /= np.maximum(reference[:, axes].sum(axis=1, keepdims=True), 1)
+    return reference
 
 
 def _gauss_newton(

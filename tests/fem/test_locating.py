@@ -59,6 +59,16 @@ def test_a_sensor_on_a_rim_moves_to_the_nearest_chord(rings, origin):
     assert found == pytest.approx(sensors - heights * normals, abs=1e-7)
 
 
+def test_sensors_in_prisms():
+    mesh = dolfinx.mesh.create_unit_cube(WORLD, 2, 2, 2, dolfinx.mesh.CellType.prism)
+    sensors = np.random.default_rng(0).uniform(size=(30, 3))
+    found = locating.locate(mesh, sensors if WORLD.rank == 0 else sensors[:0])
+    assert found.found.all() and (found.reference[:, :2].sum(axis=1) <= 1).all()
+    assert positions(mesh, sensors) == pytest.approx(sensors)
+    with pytest.raises(inversion.InputError, match="outside"):
+        positions(mesh, [[0.5, 0.5, 1.2]])
+
+
 def test_a_sensor_beyond_the_true_body_is_refused():
     square = inversion.generate_mesh([2, 2]).mesh
     for mesh, point in ((build(*disc(5)), [0.0, 1.03]), (square, [1.01, 0.9]), (square, [np.nan, 0.5])):
