@@ -130,7 +130,8 @@ class Traced(NDArrayOperatorsMixin):
         if name in _REARRANGING:
             return self._rearranged([first], lambda arrays: function(arrays[0], *rest, **options))
         if name == "where":
-            return self._rearranged(rest, lambda arrays: np.where(first, *arrays))
+            condition = abs(first) > 0 if isinstance(first, Traced) else first
+            return self._rearranged(rest, lambda arrays: np.where(condition, *arrays))
         if name in _SUMMING:
             return getattr(first, name)(*rest, **options)
         raise _unknown(name)

@@ -28,6 +28,7 @@ FUNCTIONS = {name: getattr(np, name) for name in _UNARY} | {
     "joined": lambda d: np.concatenate([np.diff(d) ** 2, [1.0], np.roll(d, 1) * d]),
     "differences": lambda d: np.diff(d**3, 2)[:3] * np.diff(d.reshape(2, 3), 1, 0)[0],
     "continued": lambda d: np.where(d > 0.7, np.log(d), d) * np.maximum(d, 0.5) + np.minimum(d, 1) ** 2,
+    "nonzero": lambda d: np.where(d * [1, 0, 1, 0, 1, 0], d**2, d),
     "masked": lambda d: np.where(np.arange(6) < 3, np.log(d * [1, 1, 1, -1, -1, -1]), d),
 }
 
