@@ -52,7 +52,8 @@ def are_available(comm: MPI.Comm) -> bool:
 
 @functools.cache
 def _threaded_libraries() -> list[LibController]:
-    return [one for one in ThreadpoolController().select(user_api="blas").lib_controllers if one.num_threads > 1]
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [one for one in libraries if (one.num_threads or 1) > 1]  # it is None where a library cannot say
 
 
 @functools.cache

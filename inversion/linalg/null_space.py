@@ -81,7 +81,6 @@ class NullSpace:
         self._held = numbers[agreed(layout.comm, _independent_rows, layout.gather(self.basis[own]))]
         self._held = self._held[(layout.start <= self._held) & (self._held < layout.owned.stop)]
         self._regular = SparseMatrix(matrix.mat.copy(), layout, layout)
-        self._regular.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
 
     def spans(self, basis: Array) -> bool:
         """Say whether another matrix has this null space."""
