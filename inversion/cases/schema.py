@@ -60,8 +60,8 @@ class ParameterTable(Table):
     """[parameter]: the unknown field. It lies on the case's mesh, on a boundary or region of that, or on its own.
 
     Attributes:
-        element: "DG0" is constant on each cell; "P1" and "P2" are continuous. The default is "DG0" with a Besov prior
-            and for the convolution, matrix and electrode models, and else "P1".
+        element: "DG0" is constant on each cell; "P1" and "P2" are continuous. The default is "DG0" with a plain Besov
+            prior and for the convolution, matrix and electrode models, and else "P1".
         boundary: The name, number or condition of the boundary on which the field is unknown, or a list of them.
         region: The same for a region. The default is all of the mesh.
         mesh: A table like `[mesh]`, for a mesh of its own. `mesh.cells` alone divides the bounding box.

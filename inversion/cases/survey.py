@@ -110,4 +110,4 @@ class SurveyBuilder(Builder):
         return len(clean)
 
     def _initial(self) -> Any:
-        return self._model.background if (initial := super()._initial()) is None else initial
+        return self._model.initial if (initial := super()._initial()) is None else initial

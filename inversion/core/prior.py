@@ -25,7 +25,8 @@ class Prior(ABC):
         space: The function space of the field. It may be left out: the model's is used.
         weight: Multiplies the penalty. "auto" chooses it by the discrepancy principle, and "lcurve" by the
             L-curve, for when the noise level is unknown.
-        mean: The field that the penalty pulls towards: a number, a callable of the coordinates, or a function.
+        mean: The field that the penalty pulls towards. In Python: a number, a callable of the coordinates or a
+            function.
     """
 
     space: Any = None

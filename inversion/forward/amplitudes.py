@@ -33,11 +33,11 @@ class FittedAmplitudes(Wrapper):
 
     Args:
         data: The measurements to fit, with their sigma.
-        groups: A label for each datum. Data with the same label share an amplitude. By default these are the data of
+        labels: One for each datum. Data with the same label share an amplitude. By default these are the data of
             one frequency and source, of one experiment, or else of one row of the values.
     """
 
-    def __init__(self, model: Model, data: Measurements, *, groups: Any = None) -> None:
+    def __init__(self, model: Model, data: Measurements, *, labels: Any = None) -> None:
         if not (checked_model(model).is_complex and model.data_layout.comm == MPI.COMM_SELF):
             raise InputError("FittedAmplitudes takes a model of complex sensor data. For a real factor, use Gain.")
         if not isinstance(data, Measurements) or data.covariance is not None:
@@ -47,7 +47,7 @@ class FittedAmplitudes(Wrapper):
         self.sensors, self.labels = model.sensors, model.labels
         misfit = Misfit(model, data)
         weights = (misfit.whiten @ np.ones(self.data_layout.size))[::2] ** 2
-        self._fit = _Groups(_numbers(model, data, groups), weights, from_pairs(np.nan_to_num(misfit.values)))
+        self._fit = _Groups(_numbers(model, data, labels), weights, from_pairs(np.nan_to_num(misfit.values)))
 
     def amplitudes(self, parameter: Any) -> Array:
         """Return the best amplitudes for a parameter, in the order of their labels; NaN for one without data."""
@@ -59,16 +59,16 @@ class FittedAmplitudes(Wrapper):
         return _Projection(evaluate(m), self._fit)
 
 
-def _numbers(model: Model, data: Measurements, groups: Any) -> Array:
+def _numbers(model: Model, data: Measurements, labels: Any) -> Array:
     """Number the group of each datum."""
-    if groups is None:
+    if labels is None:
         columns = [model.labels[name][::2] for name in ("frequency", "source", "experiment") if name in model.labels]
         if not model.labels.keys() & {"source", "experiment"}:
             columns.append(np.arange(data.values.size) // data.values.shape[-1])
-    elif np.size(groups) == data.values.size:
-        columns = [np.ravel(groups)]
+    elif np.size(labels) == data.values.size:
+        columns = [np.ravel(labels)]
     else:
-        raise InputError(f"FittedAmplitudes: groups must have a label for each of the {data.values.size} data.")
+        raise InputError(f"FittedAmplitudes: labels must have an entry for each of the {data.values.size} data.")
     ranks = [np.unique(column, return_inverse=True)[1] for column in columns]
     return np.unique(np.column_stack(ranks), axis=0, return_inverse=True)[1].ravel()
 

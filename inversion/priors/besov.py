@@ -55,7 +55,8 @@ class Besov(Prior):
     zero, and the answer does not change as the mesh is refined.
 
     Args:
-        s: The smoothness. A larger one makes fine detail dearer. The default is 1, 1.5 and 2.5 in 1D, 2D, 3D.
+        s: The smoothness. A larger one makes fine detail dearer. The default is 1, 1.5 and 2.5 in 1D, 2D, 3D,
+            and 0 with `shift_invariant`.
         p: The power, from 1 (sparse) to 2 (Gaussian).
         wavelet: An orthogonal wavelet of PyWavelets, "beylkin", "vaidyanathan", or a low-pass filter.
         level: The grid has `2**level` cells along the longest side of the box, and cells that are about square.

@@ -21,7 +21,8 @@ class L1(Prior):
     """The penalty `weight * integral(scale * |m - mean|)`, a sum without a mesh: `m` is mostly exactly the mean.
 
     Args:
-        scale: A positive factor for each entry, such as its sensitivity: a number, array, callable or function.
+        scale: A positive factor for each entry, such as its sensitivity. In Python: a number, array, callable or
+            function.
         smoothing: Replaces `|m|` by `sqrt(m**2 + smoothing)`.
     """
 

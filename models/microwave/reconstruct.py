@@ -101,7 +101,7 @@ def reconstruct(frequencies, values, prior="tv"):
     """Find the outline from long waves on a coarse mesh. Then add the others, and correct their calibration."""
     start = problem(*survey(frequencies, values, LOW), prior, frequency_continuation=True)
     model, data = survey(frequencies, values, HIGH)
-    model = inversion.FittedAmplitudes(model, data, groups=np.indices(model.shape)[0])  # one for each frequency
+    model = inversion.FittedAmplitudes(model, data, labels=np.indices(model.shape)[0])  # one for each frequency
     return inversion.solve(problem(model, data, prior, coarse=start), tolerance=1e-3, progress=True)
 
 

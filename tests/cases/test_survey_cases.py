@@ -20,7 +20,8 @@ CASES = ROOT / "models" / "resistivity"
 
 def fit_table(out):
     rows = on_root(WORLD, lambda: list(csv.DictReader((out / "fit.csv").read_text().splitlines())))
-    return {name: np.array([float(row[name]) for row in rows]) for name in ("observed", "predicted", "k", "used", "a")}
+    kinds = dict.fromkeys(("observed", "predicted", "k", "used", "a"), float) | {"status": str}
+    return {name: np.array([kind(row[name]) for row in rows]) for name, kind in kinds.items()}
 
 
 @pytest.mark.parallel
@@ -37,6 +38,7 @@ def test_hidden_and_spoilt_readings_are_predicted(folder):
     assert fit["k"] == pytest.approx(1 / resistances(survey, two_layers(1, 1, 1)))
     assert fit["observed"][:35] == pytest.approx((fit["k"] * spoilt * exact)[:35], rel=1e-5)
     assert fit["predicted"] == pytest.approx(fit["k"] * exact, rel=0.05)
+    assert list(fit["status"][[0, 3, 15]]) == ["used", "marked as not valid", "negative apparent resistivity"]
     assert "Left out 1 of 40 readings: negative apparent resistivity" in outcome.printed
     assert all(remark in outcome.printed for remark in outcome["remarks"])
 
@@ -70,7 +72,7 @@ def test_what_a_survey_cannot_do_is_refused(setting, tmp_path):
 @pytest.mark.filterwarnings("ignore::inversion.NotConvergedWarning")
 def test_pictures_are_cropped_to_the_electrodes_and_fade_with_depth(survey):
     model = inversion.Resistivity(replace(survey, readings={"rhoa": np.full(len(survey.quadrupoles), 30.0)}))
-    problem = inversion.Problem(model, model.data, inversion.Gaussian(h1=1, weight=1), initial=model.background)
+    problem = inversion.Problem(model, model.data, inversion.Gaussian(h1=1, weight=1), initial=model.initial)
     view = collect(inversion.solve(problem, inversion.NewtonCG(max_iterations=1))).survey
     upright, length = view.cuts[-1], survey.electrodes.max()
     assert len(view.cuts) == (1 if model.ground.dimension == 2 else 5)

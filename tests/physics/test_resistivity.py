@@ -34,7 +34,7 @@ def with_images(*mirrors):
 )
 def test_a_half_space_and_two_layers_match_their_closed_forms(survey):
     space = layered_space(survey, 1.3)
-    model, up = Resistivity(survey, space), space.mesh.geometry.dim - 1
+    model, up = Resistivity(survey, parameter=space), space.mesh.geometry.dim - 1
     for lower in 50, 5, 500:
         predicted = np.exp(model.predict(lambda x, lower=lower: np.log(np.where(x[up] > -1.3, 50, lower))))
         assert worst(predicted / model.k, resistances(survey, two_layers(50, lower, 1.3))) < 0.01
@@ -80,11 +80,11 @@ def test_a_mesh_of_the_users_own_works():
     survey = line(6, "wenner", "dipole-dipole")
     mesh = inversion.generate_mesh([45, 18], lower=[-5, -6], upper=[10, 0]).mesh
     space = dolfinx.fem.functionspace(mesh, ("DG", 0))
-    model = Resistivity(survey, space)
+    model = Resistivity(survey, parameter=space)
     predicted = np.exp(model.predict(lambda x: np.log(np.where(x[1] > -1, 50, 20))))
     assert worst(predicted / model.k, resistances(survey, two_layers(50, 20, 1))) < 0.01
     with pytest.raises(InputError, match="electrodes, row 12: the point"):
-        Resistivity(line(12, "wenner"), space)
+        Resistivity(line(12, "wenner"), parameter=space)
 
 
 def test_a_closed_body_has_no_electrode_at_infinity():

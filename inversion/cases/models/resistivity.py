@@ -36,4 +36,4 @@ class ResistivityTable(ModelTable):
 
     def build(self, setup: Setup) -> Resistivity:
         assert setup.survey is not None
-        return Resistivity(setup.survey, setup.space, **self.model_dump(exclude={"kind", "refine"}))
+        return Resistivity(setup.survey, parameter=setup.space, **self.model_dump(exclude={"kind", "refine"}))

@@ -62,8 +62,8 @@ class Resistivity(Transformed):
     def __init__(
         self,
         survey: Survey,
-        parameter: dolfinx.fem.FunctionSpace | None = None,
         *,
+        parameter: dolfinx.fem.FunctionSpace | None = None,
         geometry: Geometry = "auto",
         surface: float | None = None,
         relative_error: float = RELATIVE_ERROR,
@@ -104,7 +104,7 @@ class Resistivity(Transformed):
         return self.readings.measurements()
 
     @property
-    def background(self) -> float:
+    def initial(self) -> float:
         """The median of the data, at which to start."""
         return float(np.median(self.data.values[self.readings.used]))
 

@@ -34,7 +34,7 @@ class Readings:
     Attributes:
         observed: In ohm metres, and NaN where a row has no reading.
         errors: Relative.
-        reasons: Why each row is left out, or "none".
+        reasons: Why each row is left out, or "used".
     """
 
     def __init__(self, survey: Survey, k: Array, relative_error: float, voltage_error: float) -> None:
@@ -59,8 +59,8 @@ class Readings:
             "zero or missing reading": np.isnan(self.observed),
             "negative apparent resistivity": self.observed < 0,
         }
-        self.reasons = np.select(list(causes.values()), list(causes), "none")
-        self.used = self.reasons == "none"
+        self.reasons = np.select(list(causes.values()), list(causes), "used")
+        self.used = self.reasons == "used"
 
     def remarks(self) -> list[str]:
         """Say which rows are left out, and which have the default error."""
@@ -86,7 +86,7 @@ class Readings:
             source=survey.source,
             rows=survey.rows,
             used=self.used,
-            notes={"k": self._k, "objection": self.reasons},
+            notes={"k": self._k, "status": self.reasons},
             display=self._display,
         )
 
