@@ -58,6 +58,10 @@ def further_tiles(findings: Findings, beside_field: bool) -> list[Tile]:
         tiles.append(Tile("Wavelets", "Sizes by level" + suffix, sizes, partial(_sizes, levels)))
     if (search := findings.summary.get("weight_search")) and search.get("trials"):
         caption = f"Each dot is a solve with another weight. The method is {search['method']}."
+        if search["method"] != "lcurve":
+            caption += " Earlier ones are fainter; they may be on a coarse level, or cut short."
+        if any("frequency" in level for level in findings.summary.get("levels", [])):
+            caption += " Those on the lower frequencies lie too low, since they fit only a part of the data."
         tiles.append(Tile("Weight", "Weight search", caption, partial(_search, search, fit)))
     if len(eigenvalues := (findings.posterior or {}).get("eigenvalues", [])):
         caption = "In directions with an eigenvalue above one, the data say more than the prior."
@@ -153,18 +157,21 @@ def _level_axis(levels: WaveletLevels, ax: Axes) -> Array:
 
 
 def _search(search: Mapping[str, Any], fit: Fit, ax: Axes) -> None:
-    trials = sorted(search["trials"], key=lambda trial: trial["weight"])
+    trials = search["trials"]
     weight, misfit, penalty = (_positive([t.get(key) for t in trials]) for key in ("weight", "misfit", "penalty"))
     _logarithmic(ax, "xy")
     if search["method"] == "lcurve":
-        x, y = misfit, penalty
+        x, y, order = misfit, penalty, np.argsort(weight, kind="stable")
+        ax.plot(x[order], y[order], "o-", color=BLUE, ms=4, lw=1.2)
         ax.set(xlabel="misfit", ylabel="penalty")
-    else:
-        x, y = weight, 2 * misfit / fit.count
+    else:  # no line, since a trial that was cut short is not on the curve of the solutions
+        x, y = weight, 2 * _positive([t.get("discrepancy", t["misfit"]) for t in trials]) / fit.count
+        for i, opacity in enumerate(np.linspace(1, 0.25, len(trials))[::-1]):
+            ax.plot(x[i], y[i], "o", color=BLUE, ms=6, mew=0, alpha=opacity)
         ax.axhline(1, color=MUTED, ls=":", lw=1, label="noise level")
         ax.set(xlabel="weight", ylabel="chi-squared per datum")
-    chosen = np.argmin([abs(trial["weight"] - search["weight"]) for trial in trials])
-    ax.plot(x, y, "o-", color=BLUE, ms=4, lw=1.2)
+    chosen = min(reversed(range(len(trials))), key=lambda i: abs(trials[i]["weight"] - search["weight"]))
+    ax.margins(0.08)
     ax.plot(x[chosen], y[chosen], "o", color=ORANGE, mfc="none", ms=11, mew=2, label=f"weight {search['weight']:.4g}")
     legend(ax)
 

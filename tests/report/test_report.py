@@ -284,6 +284,12 @@ def test_a_result_shows_itself_on_one_rank_and_waits_for_no_other():
         assert result._repr_html_() is None
 
 
+def test_the_weight_search_rings_the_last_trial_at_the_level_that_was_judged():
+    trials = [{"weight": w, "misfit": 7, "discrepancy": level} for w, level in ((2, 900), (1, 5), (2, 20))]
+    if drawn := axes(staged(weight_search={"method": "discrepancy", "weight": 2, "trials": trials})):
+        assert np.ravel(line(drawn["Weight search"], "weight 2")) == pytest.approx([2, 1])
+
+
 def test_a_notebook_can_show_the_overview():
     assert overview(staged())._repr_png_().startswith(b"\x89PNG")
 
