@@ -40,16 +40,17 @@ def leading_tiles(findings: Findings, beside_field: bool) -> list[Tile]:
 
 
 def further_tiles(findings: Findings, beside_field: bool) -> list[Tile]:
-    """Return the other charts that apply. The residuals take a whole row if half of it would stay empty."""
+    """Return the other charts that apply. Those of the residuals leave no row half empty."""
     fit = findings.fit
     shape = "If only Gaussian noise is left, the bars follow the curve. The outer bars take all beyond them."
     pattern = "Predicted minus measured. A pattern means that the model or the prior misses something."
     mapped = len(_spread_axes(fit)) > 1
-    residuals, across = partial(_residual_map if mapped else _residuals, fit), 2 if mapped or beside_field else 1
-    tiles = [
-        Tile("Data", "Distribution of the residuals", shape, partial(_histogram, fit)),
-        Tile("Data", "Residuals", pattern, residuals, across, bar=BAR * mapped),
-    ]
+    tiles = [Tile("Data", "Distribution of the residuals", shape, partial(_histogram, fit))]
+    if not (mapped and beside_field):
+        tiles.append(Tile("Data", "Residuals", pattern, partial(_residuals, fit), 2 if mapped or beside_field else 1))
+    if mapped:
+        caption = "Predicted minus measured, at each sensor. Patches of one colour show where something is missed."
+        tiles.append(Tile("Data", "Map of the residuals", caption, partial(_residual_map, fit), bar=BAR))
     for levels in findings.wavelets:
         suffix = f": {levels.name}" if levels.name else ""
         counts = "How many coefficients each level has, and how many are in use. Level a holds the coarsest averages."

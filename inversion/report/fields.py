@@ -32,6 +32,7 @@ from inversion.report.tiles import (
 BAR = 0.7
 _EYES = {", from above": np.array([0.6, -1.0, 0.6]), ", from below and behind": np.array([-0.6, 1.0, -0.6])}
 _MOST_SENSORS = 2000  # more would hide the field, and a sample of a grid draws stripes
+_MOST_RIMS = 1000  # around more dots they would turn the map grey
 _STRIP = 2.5  # the ratio of sides from which a map takes a whole row
 
 
@@ -89,7 +90,8 @@ def scatter_map(points: Array, values: Array, colours: dict[str, Any], ax: Axes)
     """Draw coloured points, seen along the axis on which they are least spread."""
     a, b = np.sort(np.argsort(-np.ptp(points, axis=0), kind="stable")[:2])
     size = np.clip(9000 / len(points), 6, 60)
-    marks = ax.scatter(points[:, a], points[:, b], size, values, edgecolors=MUTED, linewidths=0.2, **colours)
+    rim = 0.2 if len(points) <= _MOST_RIMS else 0
+    marks = ax.scatter(points[:, a], points[:, b], size, values, edgecolors=MUTED, linewidths=rim, **colours)
     _frame(ax, marks, (a, b), (*ax.get_xlim(), *ax.get_ylim()))
 
 

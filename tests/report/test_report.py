@@ -290,6 +290,14 @@ def test_the_weight_search_rings_the_last_trial_at_the_level_that_was_judged():
         assert np.ravel(line(drawn["Weight search"], "weight 2")) == pytest.approx([2, 1])
 
 
+@pytest.mark.parametrize("truth", [None, 2.0])
+def test_a_map_of_the_residuals_does_not_stand_alone(folder, truth):
+    sensors = np.random.default_rng(0).random((30, 2))
+    write(staged(space(dolfinx.mesh.create_unit_square(WORLD, 4, 4)), sensors=sensors), folder, truth=truth)
+    data = (folder / "report.html").read_text().partition('<section id="data">')[2].partition("</section>")[0]
+    assert "Map of the residuals" in data and data.count('<figure class="across2">') % 2 == 0
+
+
 def test_a_notebook_can_show_the_overview():
     assert overview(staged())._repr_png_().startswith(b"\x89PNG")
 
