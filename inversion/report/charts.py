@@ -31,7 +31,7 @@ def leading_tiles(findings: Findings, beside_field: bool) -> list[Tile]:
         caption += f" A sample of {len(fit.index):,} of the {fit.count:,} values."
     if fit.missing:
         caption += f" Missing or unused values are left out: {fit.missing:,}."
-    steps = "The objective is the misfit plus the penalties. The solver stops when optimality meets its tolerance."
+    steps = f"The objective is the misfit plus any penalties. Why it ends: {findings.summary['reason'].rstrip('.')}."
     steps += " This is the last trial of the weight." * bool(findings.summary.get("weight_search"))
     return [
         Tile("Field" if beside_field else "Data", "Data fit", caption, partial(_fit, fit)),
@@ -43,7 +43,8 @@ def further_tiles(findings: Findings, beside_field: bool) -> list[Tile]:
     """Return the other charts that apply. Those of the residuals leave no row half empty."""
     fit = findings.fit
     shape = "If only Gaussian noise is left, the bars follow the curve. The outer bars take all beyond them."
-    pattern = "Predicted minus measured. A pattern means that the model or the prior misses something."
+    pattern = "Predicted minus measured. The band holds 95% of Gaussian noise."
+    pattern += " A pattern means that the model or the prior misses something."
     mapped = len(_spread_axes(fit)) > 1
     tiles = [Tile("Data", "Distribution of the residuals", shape, partial(_histogram, fit))]
     if not (mapped and beside_field):
@@ -126,7 +127,8 @@ def _convergence(findings: Findings, ax: Axes) -> None:
     _logarithmic(ax, "y")
     for key, colour in (("objective", INK), ("misfit", ORANGE), ("optimality", BLUE)):
         values = _positive([row.get(key) for row in findings.history])
-        ax.plot(steps, values, color=colour, marker=marker, ms=3, label=key)
+        width = 3.2 if key == "objective" else 1.5  # the misfit may lie on top of it
+        ax.plot(steps, values, color=colour, lw=width, marker=marker, ms=width + 1.5, label=key)
     if tolerance := findings.summary.get("settings", {}).get("tolerance"):
         ax.axhline(tolerance, color=BLUE, ls=":", lw=1, label="tolerance")
     ax.xaxis.set_major_locator(whole_numbers())

@@ -74,10 +74,10 @@ class Layer(NamedTuple):
 
 LAYERS = {
     "truth": Layer("Field", "Truth", "The true {quantity}, on the same colour scale as the recovered one."),
-    "recovered": Layer("Field", "Recovered", "The most probable {quantity}, given the data and the prior."),
+    "recovered": Layer("Field", "Recovered", "The {quantity} that the solver found."),
     "std": Layer("Uncertainty", "Standard deviation", "The posterior's standard deviation of the {quantity}."),
     "mean": Layer(
-        "Uncertainty", "Posterior mean", "The mean {quantity}, which is often smoother than the most probable one."
+        "Uncertainty", "Posterior mean", "The mean {quantity}, which is often smoother than the recovered one."
     ),
 }
 

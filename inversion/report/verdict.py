@@ -79,7 +79,8 @@ def _on_fit(fit: Fit, converged: bool) -> Statement:
         f"Chi-squared per datum is {fit.chi_squared:.3g}; for {fit.count:,} data, {low:.2f} to {high:.2f} is usual."
     )
     if fit.outliers is not None:
-        figure += f" Residuals count only up to the Huber threshold, which {fit.outliers:,} of them exceed."
+        exceeding = f"{fit.outliers:,}" if fit.outliers else "none"
+        figure += f" Residuals count only up to the Huber threshold, which {exceeding} of them exceed."
     if fit.chi_squared > high:
         remedy = (
             "Lower the prior's weight, or set it to 'auto'. If that does not help, sigma is too small, "

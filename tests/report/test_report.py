@@ -241,7 +241,7 @@ def test_user_text_is_neither_markup_nor_mathematics(folder):
         assert matplotlib.rcParams["font.size"] == 31
     page = Page(folder)
     assert "script" not in {tag for tag, _ in page.tags}
-    assert page.text.count(name) == 5 and "Not converged" in page.text
+    assert page.text.count(name) == 6 and "Not converged" in page.text
     assert f"Recovered: {name}" in {a.get("alt") for _, a in page.tags}
 
 
