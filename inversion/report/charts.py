@@ -89,7 +89,7 @@ def _fit(fit: Fit, ax: Axes) -> None:
             fit.measured[chosen], fit.predicted[chosen], "o", color=colour, ms=_dot(x), mew=0, alpha=0.65, label=name
         )
     ends = [fit.measured.min(), fit.measured.max()] if len(x) else []
-    ax.plot(ends, ends, color=ORANGE, lw=1, zorder=1, label="perfect fit")
+    ax.plot(ends, ends, color=INK if fit.is_complex else ORANGE, lw=1, zorder=1, label="perfect fit")
     ax.set(xlabel="measured", ylabel="predicted")
     ax.locator_params(nbins=6)
     legend(ax)
@@ -218,7 +218,7 @@ def _parts(fit: Fit) -> list[tuple[Any, str, str | None]]:
     """Return the selection, colour and label of each set of dots."""
     if not fit.is_complex:
         return [(slice(None), BLUE, None)]
-    return [(fit.index % 2 == 0, BLUE, "real part"), (fit.index % 2 == 1, INK, "imaginary part")]
+    return [(fit.index % 2 == 0, BLUE, "real part"), (fit.index % 2 == 1, ORANGE, "imaginary part")]
 
 
 def _abscissa(fit: Fit) -> tuple[Array, str]:

@@ -189,8 +189,8 @@ def _curve(view: View, probe: Entries | Line | Curve, sensors: Array | None, ax:
     if "mean" in layers:
         ax.plot(x, layers["mean"], "--", color=INK, lw=1, label="posterior mean")
     if sensors is not None and not isinstance(probe, Entries) and probe.axes is not None:
-        floor = np.full(len(sensors), 0.015)
-        ax.plot(sensors[:, probe.axes[0]], floor, "|", color=INK, transform=ax.get_xaxis_transform(), label="sensors")
+        places, floor = sensors[:, probe.axes[0]], np.full(len(sensors), 0.025)
+        ax.plot(places, floor, "v", color=INK, ms=4, mew=0, transform=ax.get_xaxis_transform(), label="sensors")
     ax.set_xlim(x[0] - 0.015 * np.ptp(x), x[-1] + 0.015 * np.ptp(x))
     ax.margins(y=0.08)
     ax.set_xlabel(probe.label)

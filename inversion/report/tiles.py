@@ -96,7 +96,9 @@ def literal(text: str, most: int = 60) -> str:
 
 def legend(ax: Axes) -> None:
     """Put the legend in one row between the title and the axes, where it can cover nothing."""
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=len(ax.get_legend_handles_labels()[1]))
+    box = ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=len(ax.get_legend_handles_labels()[1]))
+    for sample in box.get_lines():  # the colour of a tiny dot cannot be told
+        sample.set_markersize(max(sample.get_markersize(), 4.5))
 
 
 def whole_numbers() -> MaxNLocator:
