@@ -80,7 +80,7 @@ def _fit(fit: Fit, ax: Axes) -> None:
         order = np.argsort(x)
         ax.plot(x, fit.measured, "o", color=ORANGE, ms=_dot(x), mew=0, label="measured")
         ax.plot(x[order], fit.predicted[order], "-" if len(x) > 1 else "+", color=BLUE, lw=1.3, label="predicted")
-        ax.set_xlabel(label)
+        ax.set(xlabel=label, ylabel=fit.quantity)
         ax.locator_params("x", nbins=6)
         legend(ax)
         return
@@ -90,7 +90,7 @@ def _fit(fit: Fit, ax: Axes) -> None:
         )
     ends = [fit.measured.min(), fit.measured.max()] if len(x) else []
     ax.plot(ends, ends, color=INK if fit.is_complex else ORANGE, lw=1, zorder=1, label="perfect fit")
-    ax.set(xlabel="measured", ylabel="predicted")
+    ax.set(xlabel=f"measured {fit.quantity}".strip(), ylabel=f"predicted {fit.quantity}".strip())
     ax.locator_params(nbins=6)
     legend(ax)
 

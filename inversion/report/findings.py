@@ -51,6 +51,7 @@ class Fit:
         chi_squared: Per datum, or None if the noise is unknown or does not belong to single values.
         outliers: The number of residuals beyond the Huber threshold, if there is one.
         is_complex: Whether even and odd values of `index` are the real and imaginary parts of the data.
+        quantity: What `measured` and `predicted` are, with the unit, if that is known.
     """
 
     index: Array
@@ -65,6 +66,7 @@ class Fit:
     is_field: bool
     outliers: int | None
     is_complex: bool = False
+    quantity: str = ""
 
 
 @dataclass(frozen=True)
@@ -134,7 +136,8 @@ def collect(result: Outcome, posterior: Any = None, truth: Any = None) -> Findin
     about = None if posterior is None else posterior.summary
     fit, traces = _fit(result), getattr(posterior, "traces", {})
     if survey:
-        fit = replace(fit, measured=resistivity(fit.measured), predicted=resistivity(fit.predicted))
+        measured, predicted = resistivity(fit.measured), resistivity(fit.predicted)
+        fit = replace(fit, measured=measured, predicted=predicted, quantity="apparent resistivity (\u03a9 m)")
     summary, history = result.summary, result.history
     return Findings(summary, history, views, scalars, errors, sensors, fit, wavelets, about, traces, survey)
 

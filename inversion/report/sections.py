@@ -118,7 +118,7 @@ def _colour_bar(ax: Axes, shown: Any, unit: str) -> None:
     bar.set_label(unit, labelpad=2)
     if isinstance(shown.norm, LogNorm):
         span = float(shown.norm.vmax or 1) / float(shown.norm.vmin or 1)
-        subs = (1, 2, 5) if span < 100 else (1, 3) if span < 1000 else (1,)
+        subs = (1, 2, 3, 5, 7) if span < 10 else (1, 2, 5) if span < 100 else (1, 3) if span < 1000 else (1,)
         bar.locator = LogLocator(subs=subs, numticks=99) if span > 5 else MaxNLocator(4, steps=[1, 2, 5, 10])
         bar.formatter = FuncFormatter(lambda value, _: f"{value:.6g}")
         bar.ax.yaxis.set_minor_locator(NullLocator())
