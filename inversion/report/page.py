@@ -41,7 +41,7 @@ def page(findings: Findings, images: list[tuple[Tile, bytes]]) -> str:
         for name in _SECTIONS
     }
     rest = {key: value for key, value in summary.items() if key not in {*_SHOWN_ELSEWHERE, *_PROVENANCE, *_COSTS}}
-    sections["Run"] = _table("Result", rest) + "".join(_table(t, summary.get(key)) for key, t in _COSTS.items())
+    sections["Run"] = _table("Result", rest) + "".join(_table(t, summary.get(key), 4) for key, t in _COSTS.items())
     sections["Provenance"] = "".join(_table(title, summary.get(key)) for key, title in _PROVENANCE.items())
     sections = {name: body for name, body in sections.items() if body}
     cards = "".join(
@@ -108,9 +108,10 @@ def _figure(tile: Tile, png: bytes) -> str:
     )
 
 
-def _table(title: str, entries: Any) -> str:
+def _table(title: str, entries: Any, digits: int = 8) -> str:
     """Lay out names and values."""
-    rows = (f'<tr><th scope="row">{escape(key)}</th><td>{_text(value)}</td></tr>' for key, value in _flat(entries))
+    texts = ((escape(key), _text(value, digits)) for key, value in _flat(entries))
+    rows = (f'<tr><th scope="row">{key}</th><td>{text}</td></tr>' for key, text in texts if text)
     return _titled(title, "".join(rows))
 
 
@@ -142,7 +143,8 @@ def _text(value: Any, digits: int = 8) -> str:
         value = value.tolist()
     if isinstance(value, list | tuple):
         more = f", … ({len(value):,} in all)" if len(value) > _LONGEST else ""
-        return ", ".join(_text(item, 4 if more else digits) for item in value[:_LONGEST]) + more
+        form = "[{}]" if any(isinstance(item, list | tuple) for item in value) else "{}"
+        return ", ".join(form.format(_text(item, 4 if more else digits)) for item in value[:_LONGEST]) + more
     if isinstance(value, bool):
         return "yes" if value else "no"
     return f"{value:.{digits}g}" if isinstance(value, float) else escape(str(value))

@@ -298,6 +298,12 @@ def test_a_map_of_the_residuals_does_not_stand_alone(folder, truth):
     assert "Map of the residuals" in data and data.count('<figure class="across2">') % 2 == 0
 
 
+def test_tables_keep_points_apart_and_round_seconds(folder):
+    write(staged(case={"wells": [[0.2, 0.8], [1, 2]]}, seconds={"solve": 1.23456789}, weights=[]), folder)
+    text = Page(folder).text
+    assert "[0.2, 0.8], [1, 2]" in text and "\n1.235\n" in text and "\nweights\n" not in text
+
+
 def test_a_notebook_can_show_the_overview():
     assert overview(staged())._repr_png_().startswith(b"\x89PNG")
 
