@@ -9,7 +9,7 @@ import argparse
 import warnings
 from pathlib import Path
 
-from mpi4py import MPI  # noqa: F401 (DOLFINx needs it loaded first)
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
@@ -112,3 +112,5 @@ if __name__ == "__main__":
         parser.error(str(error))
     files.out.parent.mkdir(parents=True, exist_ok=True)
     np.save(files.out, classes)
+    if MPI.COMM_WORLD.rank == 0:
+        print(f"Wrote {files.out}: {np.sum(classes == 1):,} resistive and {np.sum(classes == 2):,} conductive pixels.")
