@@ -118,8 +118,7 @@ def _residuals(fit: Fit, ax: Axes) -> None:
 def _residual_map(fit: Fit, ax: Axes) -> None:
     assert fit.positions is not None
     reach = max(3.0, np.abs(fit.residual).max())
-    scatter_map(fit.positions, fit.residual, {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}, ax)
-    ax.child_axes[0].set_ylabel(_unit(fit))
+    scatter_map(fit.positions, fit.residual, {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}, ax, _unit(fit))
 
 
 def _convergence(findings: Findings, ax: Axes) -> None:

@@ -86,13 +86,13 @@ def field_tiles(view: View, sensors: Array | None) -> list[Tile]:
     return tiles
 
 
-def scatter_map(points: Array, values: Array, colours: dict[str, Any], ax: Axes) -> None:
+def scatter_map(points: Array, values: Array, colours: dict[str, Any], ax: Axes, unit: str = "") -> None:
     """Draw coloured points, seen along the axis on which they are least spread."""
     a, b = np.sort(np.argsort(-np.ptp(points, axis=0), kind="stable")[:2])
     size = np.clip(9000 / len(points), 6, 60)
     rim = 0.2 if len(points) <= _MOST_RIMS else 0
     marks = ax.scatter(points[:, a], points[:, b], size, values, edgecolors=MUTED, linewidths=rim, **colours)
-    _frame(ax, marks, (a, b), (*ax.get_xlim(), *ax.get_ylim()))
+    _frame(ax, marks, (a, b), (*ax.get_xlim(), *ax.get_ylim()), unit)
 
 
 def _map(plane: Plane, image: Array, colours: dict[str, Any], sensors: Array, ax: Axes) -> None:
@@ -145,7 +145,7 @@ def _colour(ax: Axes, collection: Collection, colours: dict[str, Any]) -> None:
     ax.autoscale_view()
 
 
-def _frame(ax: Axes, shown: Any, axes: tuple[int, int], extent: tuple[float, ...]) -> None:
+def _frame(ax: Axes, shown: Any, axes: tuple[int, int], extent: tuple[float, ...], unit: str = "") -> None:
     """Give a map true proportions unless it is very thin, its labels, and a colour bar."""
     ratio = _ratio(extent)
     drawn = float(np.clip(ratio, 1 / 4, 8))
@@ -160,7 +160,7 @@ def _frame(ax: Axes, shown: Any, axes: tuple[int, int], extent: tuple[float, ...
         axis.set_major_locator(MaxNLocator(int(np.clip(room, 1, 8)), steps=[1, 2, 5, 10]))
     if far:
         ax.ticklabel_format(style="plain", useOffset=False)
-    bar = ax.figure.colorbar(shown, cax=ax.inset_axes((1 + 0.1 / inches[0], 0, 0.13 / inches[0], 1)))
+    bar = ax.figure.colorbar(shown, cax=ax.inset_axes((1 + 0.1 / inches[0], 0, 0.13 / inches[0], 1)), label=unit)
     bar.outline.set_visible(False)
     bar.ax.yaxis.set_offset_position("left")
 
