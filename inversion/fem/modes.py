@@ -26,7 +26,7 @@ def _levels_and_rotations(field: MeshField) -> Array:
     """Return a block with a constant for each component, and the rotations if the field is a displacement."""
     size, count = field.layout.local_size, field.components
     if count == 1:
-        return np.column_stack([np.isin(np.arange(size), dofs) for dofs in _scalar_parts(field.space)]).astype(float)
+        return np.column_stack([np.isin(np.arange(size), dofs) for dofs in scalar_parts(field.space)]).astype(float)
     modes = [np.tile(unit, size // count) for unit in np.eye(count)]
     if count == field.mesh.geometry.dim and field.space.ufl_element().basix_element.interpolation_is_identity:
         low, high = bounding_box(field.mesh)
@@ -38,6 +38,7 @@ def _levels_and_rotations(field: MeshField) -> Array:
     return np.column_stack(modes)
 
 
-def _scalar_parts(space: dolfinx.fem.FunctionSpace) -> list[Array]:
-    parts = [dofs for i in range(space.num_sub_spaces) for dofs in _scalar_parts(space.sub(i))]
+def scalar_parts(space: dolfinx.fem.FunctionSpace) -> list[Array]:
+    """Return the local entries of each component, cell by cell."""
+    parts = [dofs for i in range(space.num_sub_spaces) for dofs in scalar_parts(space.sub(i))]
     return parts or [space.dofmap.list]

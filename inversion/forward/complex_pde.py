@@ -75,7 +75,7 @@ class ComplexPDE(SteadyPDE):
             sources=_of_pairs(sources, space),
             strengths=strengths,
             ties=[
-                (part[tie], space.whole.space.sub(0))
+                (part[tie], space.whole.space.sub(0)) if space.whole.components > 1 else part[tie]
                 for tie in tied_entries(ties, space.part)
                 for part in space.entries
             ],

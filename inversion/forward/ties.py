@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from inversion.errors import InputError
 from inversion.fem.field import MeshField
+from inversion.fem.modes import scalar_parts
 from inversion.linalg.layout import Array
 from inversion.parallel import together
 
@@ -20,7 +21,8 @@ def tied_entries(ties: Sequence[Any], field: MeshField) -> list[Array]:
     """Return the local entries that each of a user's ties joins. One of whole nodes gives a set for each component.
 
     A tie is what `dirichletbc` takes: the numbers that were located in the state's space, which for a vector stand
-    for nodes, or in a subspace, which stand for entries. A pair `(numbers, space)` says which.
+    for nodes, or in a subspace, which stand for entries. A pair `(numbers, space)` says which. Only bare entries
+    may join different components, so a vector within a mixed space is tied as one on its own is.
     """
     comm, width, size = field.mesh.comm, field.components, len(field.global_numbers)
     with together(comm):
@@ -30,13 +32,18 @@ def tied_entries(ties: Sequence[Any], field: MeshField) -> list[Array]:
             f"The ranks give from {min(counts)} to {max(counts)} ties. Every rank must list all of them in the same "
             "order, each with the degrees of freedom that the rank has, which may be none."
         )
-    unsaid = [numbers for numbers, are_nodes in given if are_nodes is None]
+    unsaid = [numbers for numbers, are_nodes, _ in given if are_nodes is None]
     usually = width > 1 and comm.allreduce(len(unsaid)) > 0 and _are_nodes(unsaid, field)
-    sets = []
-    for numbers, are_nodes in given:
-        sets += (
-            [numbers * width + i for i in range(width)] if (usually if are_nodes is None else are_nodes) else [numbers]
-        )
+    parts, component, sets = scalar_parts(field.space) if given else [], np.zeros(size + 1, dtype=int), []
+    for i, entries in enumerate(parts):
+        component[entries] = i
+    for numbers, are_nodes, by_component in given:
+        if width > 1 and (usually if are_nodes is None else are_nodes):
+            sets += [numbers * width + i for i in range(width)]
+        elif by_component:
+            sets += [numbers[component[np.minimum(numbers, size)] == i] for i in range(len(parts))]
+        else:
+            sets.append(numbers)
     if field.layout.any(any(entries.max(initial=-1) >= size for entries in sets)):
         raise InputError("A tie holds a number beyond the state's degrees of freedom. Give local numbers, not global.")
     return sets
@@ -58,26 +65,26 @@ def leaders(sets: Sequence[Array], field: MeshField) -> Array:
     return leader
 
 
-def _numbers(tie: Any, field: MeshField, index: int) -> tuple[Array, bool | None]:
-    """Return a tie's numbers, and whether they stand for nodes, if it says so."""
-    are_nodes = None
+def _numbers(tie: Any, field: MeshField, index: int) -> tuple[Array, bool | None, bool]:
+    """Return a tie's numbers, whether it says that they stand for nodes, and whether its space may have components."""
+    are_nodes, by_component = None, False
     if isinstance(tie, list | tuple) and len(tie) == 2 and isinstance(tie[1], dolfinx.fem.FunctionSpace):
         if not field.space._cpp_object.contains(tie[1]._cpp_object):
             raise InputError(f"Tie {index + 1} names a space that is neither the state's nor a subspace of it.")
-        tie, are_nodes = tie[0], not len(tie[1].component())
+        tie, are_nodes, by_component = tie[0], not len(tie[1].component()), tie[1].num_sub_spaces > 0
     try:
         numbers = np.asarray(tie)
     except ValueError:
         numbers = np.asarray(None)
     if numbers.ndim == 2 and len(numbers) == 2:  # located in a subspace and in its collapsed twin
-        numbers, are_nodes = numbers[0], False
+        numbers, are_nodes, by_component = numbers[0], False, True
     is_whole = numbers.dtype.kind in "iuf" and np.all((numbers >= 0) & (numbers % 1 == 0))
     if numbers.ndim != 1 or not is_whole:
         raise InputError(
             f"Tie {index + 1} must be an array of degrees of freedom, as from dolfinx.fem.locate_dofs_topological. "
             "For a single tie, write ties=[dofs]."
         )
-    return numbers.astype(np.int64), are_nodes
+    return numbers.astype(np.int64), are_nodes, by_component
 
 
 def _are_nodes(ties: Sequence[Array], field: MeshField) -> bool:

@@ -303,3 +303,22 @@ def test_boundary_terms_go_by_name_and_must_cover_something():
         model(ufl.ds(2))
     with pytest.raises(InputError, match="'top'"):
         square.ds("north")
+
+
+@pytest.mark.parametrize("located", ["subspace", "twin", "whole"])
+def test_a_tie_in_a_mixed_space_keeps_the_components_apart(located):
+    V, Q = spaces()
+    vector = basix.ufl.blocked_element(V.ufl_element(), shape=(2,))
+    W = dolfinx.fem.functionspace(V.mesh, basix.ufl.mixed_element([vector, V.ufl_element()]))
+    top = dolfinx.mesh.locate_entities_boundary(V.mesh, 1, lambda x: np.isclose(x[1], 1))
+    space = {"subspace": W.sub(0), "twin": (W.sub(0), W.sub(0).collapse()[0]), "whole": W}[located]
+    dofs = dolfinx.fem.locate_dofs_topological(space, 1, top)
+
+    def residual(u, m, v):
+        return (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(u - m * ufl.as_vector([1, 2, 3]), v)) * dx
+
+    tie, ends = dofs if located == "twin" else (dofs, space), Points([[0.0, 1.0], [1.0, 1.0]])
+    model = SteadyPDE(residual, state=W, parameter=Q, ties=[tie], observe=ends)
+    assert np.allclose(model.predict(1.0), [1, 2, 3, 1, 2, 3])
+    left, right = model.predict(lambda x: x[0]).reshape(2, 3)
+    assert list(np.isclose(left, right)) == [True, True, located == "whole"]
