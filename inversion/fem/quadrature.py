@@ -38,6 +38,8 @@ class AtQuadrature(Operator):
         self.weights, self.group = weights.ravel(), self._flat(self._function).ufl_shape[0]
         former = partial(former_point_keys, mesh, self._points, self.group)
         self.domain, self.range = field.layout, Layout(mesh.comm, weights.size * self.group, self._keys, former)
+        if field.space.element.needs_dof_transformations:
+            mesh.topology.create_entity_permutations()  # collective, and `eval` would ask only on ranks with cells
         self._cells = np.arange(owned_cells(mesh), dtype=np.int32)
         self._expression = compile_expression(self._flat(self._function), self._points, mesh.comm)
         self._dx = ufl.dx(mesh, metadata={"quadrature_degree": degree})
