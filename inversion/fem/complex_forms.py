@@ -48,18 +48,44 @@ def require_real_form(form: ufl.Form, what: str) -> None:
         raise InputError(f"{what} holds a complex number, which only the forms of inversion.ComplexPDE may.")
 
 
-def require_test_function_last(form: ufl.Form) -> None:
-    """Refuse `inner(grad(v), grad(u))`. It is right in a real equation, but conjugates a complex `u`."""
+def require_no_stray_conjugate(form: ufl.Form) -> None:
+    """Refuse `inner(v, u)`, `inner(b, grad(u))` and `outer(u, n)`: right in a real equation, they conjugate `u`."""
     pairs = [(None, integral.integrand()) for integral in form.integrals()]
     pairs += [(node, one) for _, root in pairs for node in unique_post_traversal(root) for one in node.ufl_operands]
     for parent, node in pairs:
+        operands = node.ufl_operands
         if isinstance(node, nodes.Inner):  # UFL sorts the operands, and undoes a swap by conjugating the result
-            first, second = node.ufl_operands[:: -1 if isinstance(parent, nodes.Conj) else 1]
-            if any(one.number() == 0 for one in extract_arguments(first)) and not _is_zero(expression_parts(second)[1]):
+            if _is_stray(*operands[:: 1 if isinstance(parent, nodes.Conj) else -1]):
                 raise InputError(
                     "ufl.inner conjugates its second argument, and the residual has a complex one there. "
-                    "Put the test function second, as in ufl.inner(ufl.grad(u), ufl.grad(v))."
+                    "Put the test function second, or else use ufl.dot."
                 )
+        elif isinstance(node, nodes.Outer) and _is_stray(*operands):
+            raise InputError(
+                "ufl.outer conjugates its first argument, and the residual has a complex one there. "
+                "Undo that, as in ufl.outer(ufl.conj(u), n)."
+            )
+        is_factor = isinstance(node, nodes.Conj) and isinstance(parent, nodes.Product)  # as `inner` of scalars gives
+        if is_factor and _is_tested(parent) and _is_stray(operands[0], parent):
+            raise InputError(
+                "The residual conjugates a factor of the test function, as ufl.inner(v, u) does. Put the test "
+                "function second. If the conjugate is meant, write ufl.real(u) - 1j * ufl.imag(u)."
+            )
+
+
+def _is_stray(conjugated: Any, other: Any) -> bool:
+    """A product of two complex things, such as `inner(u, u)`, is taken to mean its conjugate."""
+    if isinstance(conjugated, nodes.Conj) or _is_tested(conjugated) or not _is_complex(conjugated):
+        return False
+    return _is_tested(other) or not _is_complex(other)
+
+
+def _is_tested(expression: Any) -> bool:
+    return any(one.number() == 0 for one in extract_arguments(expression))
+
+
+def _is_complex(expression: Any) -> bool:
+    return not _is_zero(expression_parts(expression)[1])
 
 
 def _has_complex_entries(node: Any) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 
 from inversion.errors import InputError
-from inversion.fem.complex_forms import form_parts, require_test_function_last
+from inversion.fem.complex_forms import form_parts, require_no_stray_conjugate
 from inversion.fem.field import as_mesh_field
 from inversion.linalg.layout import Array
 
@@ -72,7 +72,7 @@ class ComplexSpace:
         first, second = (tested(part) for part in ufl.split(v))
         if not isinstance(first, ufl.Form):
             raise InputError("The residual must return a UFL form: integrals, such as (...) * ufl.dx.")
-        require_test_function_last(first)
+        require_no_stray_conjugate(first)
         return form_parts(first)[0] - form_parts(second)[1]
 
 

@@ -11,6 +11,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from inversion.errors import InputError
 from inversion.fem.complex_forms import expression_parts, form_parts
 from inversion.fem.complex_space import ComplexSpace
 from inversion.fem.field import MeshField
@@ -193,6 +194,11 @@ def _conditions(given: Any, space: ComplexSpace, updates: list[Callable[[], None
         if _is_pair(entry):
             function, width = space.whole.wrap(space.values(entry[0], "boundary value")), space.part.components
             dofs = (width * entry[1][:, None] + np.arange(width)).ravel()
+            if space.part.layout.any(dofs >= space.entries.shape[1]):
+                raise InputError(
+                    "In a pair (value, dofs), locate the dofs in the state's space, not in a subspace. "
+                    "To fix one component, give a dolfinx.fem.dirichletbc."
+                )
         else:
             function = space.whole.wrap(space.whole.layout.zeros())
             dofs = ~np.isnan(local_values(checked_bcs([entry], space.part.space)[0], np.nan))

@@ -120,5 +120,30 @@ def test_a_squared_modulus_has_a_derivative_at_zero(square):
 def test_inner_may_not_conjugate_the_state_unasked(square):
     with pytest.raises(inversion.InputError, match="test function second"):
         uniform_medium(square, lambda u, m, v: ufl.inner(ufl.grad(v), ufl.grad(u)) + m * u * v)
+    with pytest.raises(inversion.InputError, match="test function second"):
+        uniform_medium(square, lambda u, m, v: m * ufl.inner(v, u) - v)
     model = uniform_medium(square, lambda u, m, v: ufl.inner(ufl.grad(v), ufl.grad(m)) + (m * ufl.conj(u) - 1 - 2j) * v)
     assert model.predict(2.0) == pytest.approx(np.full(3, 0.5 - 1j))
+
+
+def test_a_product_with_a_real_vector_does_not_conjugate_the_state_unnoticed(square):
+    V, b = dolfinx.fem.functionspace(square.mesh, ("Lagrange", 1)), ufl.as_vector([3.0, 1.0])
+
+    def predict(along):
+        def residual(u, m, v):
+            return helmholtz(u, m, v) + (along(ufl.grad(u)) - ufl.SpatialCoordinate(square.mesh)[0]) * v * ufl.dx
+
+        return inversion.ComplexPDE(residual, state=V, parameter=V, observe=inversion.Points(XY)).predict(0.0)
+
+    for along in (lambda g: ufl.inner(b, g), lambda g: ufl.tr(ufl.outer(g, b))):
+        with pytest.raises(inversion.InputError, match="conjugates"):
+            predict(along)
+    for along in (lambda g: ufl.inner(g, b), lambda g: ufl.tr(ufl.outer(ufl.conj(g), b))):
+        assert np.allclose(predict(along), predict(lambda g: ufl.dot(b, g)))
+
+
+def test_a_boundary_value_is_for_whole_nodes(square):
+    V, M = (dolfinx.fem.functionspace(square.mesh, ("Lagrange", 1, shape)) for shape in ((2,), ()))
+    bcs = [((lambda x: 1j * x[:2]), dolfinx.fem.locate_dofs_topological(V.sub(1), 1, square.boundary("all")))]
+    with pytest.raises(inversion.InputError, match="not in a subspace"):
+        inversion.ComplexPDE(helmholtz, state=V, parameter=M, bcs=bcs, observe=inversion.Points(XY))
