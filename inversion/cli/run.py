@@ -174,6 +174,8 @@ def _closing_lines(result: Result, out: Path) -> str:
     figures += [f"{summary['nonzeros']:,} non-zeros"] if summary.get("nonzeros") is not None else []
     figures += [f"weight {summary['weight_search']['weight']:.6g}"] if "weight_search" in summary else []
     steps = f"{result.iterations} iteration{'s' * (result.iterations != 1)}"
+    if (trials := len(summary.get("weight_search", {}).get("trials", []))) > 1:
+        steps = f"{trials} trials of the weight, the last of {steps}"
     shown = [str(out / name) for name in ("result.png", "report.html") if (out / name).exists()]
     return (
         f"\n{'Converged' if result.converged else 'NOT converged'} after {steps}: "

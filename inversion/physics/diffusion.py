@@ -43,7 +43,7 @@ class Diffusion(SteadyPDE):
             `k = conductivity * m`, where `m` must stay positive. "source": `k = conductivity` and `f = source + m`.
             "flux" adds `m` to the Neumann inflows, and "log-robin" multiplies the Robin `h` by `exp(m)`, on those of
             these boundaries on which the parameter's mesh lies.
-        dirichlet: The value of `u`, by boundary.
+        dirichlet: The value of `u`, by boundary. It is read once.
         neumann: The inflow `k du/dn`, by boundary.
         robin: A pair `(h, outside)`, by boundary, for `k du/dn = h * (outside - u)`.
         wells: The positions of point sources, one to a row.

@@ -62,8 +62,6 @@ def further_tiles(findings: Findings, beside_field: bool) -> list[Tile]:
         caption = f"Each dot is a solve with another weight. The method is {search['method']}."
         if search["method"] != "lcurve":
             caption += " Earlier ones are fainter; they may be on a coarse level, or cut short."
-        if any("frequency" in level for level in findings.summary.get("levels", [])):
-            caption += " Those on the lower frequencies lie too low, since they fit only a part of the data."
         tiles.append(Tile("Weight", "Weight search", caption, partial(_search, search, fit)))
     if len(eigenvalues := (findings.posterior or {}).get("eigenvalues", [])):
         caption = "In directions with an eigenvalue above one, the data say more than the prior."
@@ -167,7 +165,7 @@ def _search(search: Mapping[str, Any], fit: Fit, ax: Axes) -> None:
         ax.plot(x[order], y[order], "o-", color=BLUE, ms=4, lw=1.2)
         ax.set(xlabel="misfit", ylabel="penalty")
     else:  # no line, since a trial that was cut short is not on the curve of the solutions
-        x, y = weight, 2 * _positive([t.get("discrepancy", t["misfit"]) for t in trials]) / fit.count
+        x, y = weight, _positive([2 * t.get("discrepancy", t["misfit"]) / t.get("data", fit.count) for t in trials])
         for i, opacity in enumerate(np.linspace(1, 0.25, len(trials))[::-1]):
             ax.plot(x[i], y[i], "o", color=BLUE, ms=6, mew=0, alpha=opacity)
         ax.axhline(1, color=MUTED, ls=":", lw=1, label="noise level")

@@ -105,11 +105,11 @@ def after(stage: Stage, run: Run, chain: list[Problem], failure: str = "") -> tu
         "iterations": run.iterations,
         "converged": run.converged,
         "unknowns": problem.objective.layout.size,
+        "data": (count := problem.objective.misfit.count),
         **run.hint,
     }
     stage = replace(stage, trials=[*stage.trials, trial])
     earlier, trials = stage.trials[: stage.first_trial], stage.trials[stage.first_trial :]
-    count = problem.objective.misfit.count
     if stage.final and (method == "lcurve" or not run.converged):
         return stage, True
     if method == "lcurve":

@@ -117,6 +117,7 @@ def test_the_first_ctrl_c_leaves_a_checkpoint_and_the_second_ends_the_job(folder
 def test_the_chosen_weight_is_printed(folder):
     outcome = run(H1, folder, "mesh.cells=[24,24]", "prior.weight=auto", "data.sigma=0.01")
     assert f"weight {outcome['weight_search']['weight']:.6g};" in outcome.printed
+    assert f"after {len(outcome['weight_search']['trials'])} trials of the weight" in outcome.printed
 
 
 def test_a_row_without_a_sigma_is_simulated_as_missing_unless_one_is_given(folder):

@@ -286,8 +286,10 @@ def test_a_result_shows_itself_on_one_rank_and_waits_for_no_other():
 
 def test_the_weight_search_rings_the_last_trial_at_the_level_that_was_judged():
     trials = [{"weight": w, "misfit": 7, "discrepancy": level} for w, level in ((2, 900), (1, 5), (2, 20))]
+    trials[0]["data"] = 18  # only the low frequencies
     if drawn := axes(staged(weight_search={"method": "discrepancy", "weight": 2, "trials": trials})):
         assert np.ravel(line(drawn["Weight search"], "weight 2")) == pytest.approx([2, 1])
+        assert np.ravel(drawn["Weight search"].lines[0].get_data()) == pytest.approx([2, 100])
 
 
 @pytest.mark.parametrize("truth", [None, 2.0])
