@@ -157,7 +157,8 @@ def test_arviz_gets_each_field_and_the_statistics():
 def test_arviz_sees_the_paths_that_were_cut_off_whatever_its_default_dimensions(monkeypatch):
     arviz = pytest.importorskip("arviz")
     monkeypatch.setattr(sampler, "_MOST_DEPTH", 2)
-    samples = inversion.mcmc(solved(), method="nuts", steps=8, burn_in=0, chains=1, step_size=1e-4)
+    with pytest.warns(RuntimeWarning, match="cut off") if WORLD.rank == 0 else np.errstate():
+        samples = inversion.mcmc(solved(), method="nuts", steps=8, burn_in=0, chains=1, step_size=1e-4)
     with arviz.rc_context({"data.sample_dims": ["sample"]}):
         data = samples.to_arviz()
     assert data["posterior"]["parameter"].dims == ("chain", "draw", "parameter_entry")
