@@ -41,10 +41,10 @@ def disc(rings):
     return nodes, scipy.spatial.Delaunay(nodes).simplices
 
 
-def positions(mesh, sensors):
+def positions(mesh, sensors, degree=2):
     """Return where the sensors are taken to be, by observing the coordinates."""
     size = mesh.geometry.dim
-    field = as_mesh_field(dolfinx.fem.functionspace(mesh, ("Lagrange", 2, (size,))))
+    field = as_mesh_field(dolfinx.fem.functionspace(mesh, ("Lagrange", degree, (size,))))
     return (inversion.Points(sensors).operator(field) @ field.values(lambda x: x[:size])).reshape(-1, size)
 
 
@@ -64,9 +64,9 @@ def test_sensors_in_prisms():
     sensors = np.random.default_rng(0).uniform(size=(30, 3))
     found = locating.locate(mesh, sensors if WORLD.rank == 0 else sensors[:0])
     assert found.found.all() and (found.reference[:, :2].sum(axis=1) <= 1).all()
-    assert positions(mesh, sensors) == pytest.approx(sensors)
+    assert positions(mesh, sensors, degree=1) == pytest.approx(sensors)  # DOLFINx 0.9 has no higher one on prisms
     with pytest.raises(inversion.InputError, match="outside"):
-        positions(mesh, [[0.5, 0.5, 1.2]])
+        positions(mesh, [[0.5, 0.5, 1.2]], degree=1)
 
 
 def test_a_sensor_beyond_the_true_body_is_refused():
