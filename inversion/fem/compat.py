@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import dolfinx
+import numpy as np
 
 from inversion.linalg.layout import Array
 
@@ -19,6 +20,11 @@ def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Array:
     """Return the rows of `mesh.geometry.x` that belong to each cell."""
     geometry = mesh.geometry
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def tabulate(element: Any, order: int, points: Array) -> Array:
+    """Return an element's table at a rank's points. Basix 0.9 may abort if there are none."""
+    return element.tabulate(order, points if len(points) else np.zeros((1, points.shape[1])))[:, : len(points)]
 
 
 def acts_on(bc: dolfinx.fem.DirichletBC, space: dolfinx.fem.FunctionSpace) -> bool:

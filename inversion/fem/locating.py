@@ -9,7 +9,7 @@ import basix
 import dolfinx
 import numpy as np
 
-from inversion.fem.compat import cell_nodes
+from inversion.fem.compat import cell_nodes, tabulate
 from inversion.fem.geometry import CHUNK, geometry_basis, input_cell_numbers, owned_cells
 from inversion.fem.margins import boundary_margins, bulges, rounding_margins
 from inversion.linalg.exchange import Route
@@ -201,7 +201,7 @@ def _gauss_newton(
 
 
 def _map(basis: basix.finite_element.FiniteElement, nodes: Array, reference: Array) -> tuple[Array, Array]:
-    table = basis.tabulate(1, reference)[..., 0].transpose(1, 0, 2) @ nodes
+    table = tabulate(basis, 1, reference)[..., 0].transpose(1, 0, 2) @ nodes
     return table[:, 0], table[:, 1:].transpose(0, 2, 1)
 
 

@@ -177,3 +177,11 @@ def test_a_quantity_of_a_symmetric_tensor():
     observe = Points(SENSORS, quantity=lambda u: [u, ufl.div(u)])
     values = read(observe, V, lambda x: np.array([x[0], 2 * x[1], 2 * x[1], 5 * x[1]]), space(mesh, P1))
     np.testing.assert_allclose(values.reshape(7, -1).T, [x, 2 * y, 2 * y, 5 * y, 3 + 0 * x, 5 + 0 * x])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("cells", [[6], [4, 4]])
+def test_a_quantity_at_one_sensor_leaves_ranks_without_any(cells):
+    mesh = inversion.generate_mesh(cells, cell_type="quadrilateral" if len(cells) > 1 else "interval").mesh
+    observe, V = Points([[0.1] * len(cells)], quantity=lambda u: u * u.dx(0)), space(mesh, P1)
+    assert read(observe, V, lambda x: 3 * x[0]) == pytest.approx([0.9])

@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 
 from inversion.errors import InputError
-from inversion.fem.compat import cell_nodes
+from inversion.fem.compat import cell_nodes, tabulate
 from inversion.fem.geometry import bounding_box, cell_midpoints, geometry_basis, nodes_at, owned_cells
 from inversion.fem.locating import locate
 from inversion.io.formula import Formula, position_tolerance
@@ -106,7 +106,7 @@ class Domain:
             return
         with nodes_at(mesh, self._created_at):
             where = locate(mesh, finer.geometry.x[:, : mesh.geometry.dim])
-        weights = geometry_basis(mesh).tabulate(0, where.reference)[0, :, :, 0]
+        weights = tabulate(geometry_basis(mesh), 0, where.reference)[0, :, :, 0]
         shifts = np.einsum("pn,png->pg", weights, shift[cell_nodes(mesh)[where.cells]])
         wanted = where.layout.start + np.arange(where.layout.local_size)
         finer.geometry.x[:] += look_up(mesh.comm, wanted, where.numbers, shifts)[0]
