@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import sys
 
 import pytest
 
@@ -87,3 +88,26 @@ def test_the_slurm_script_requeues_only_a_run_that_it_stopped(tmp_path, warned, 
         *["scancel --signal=USR1 7"] * warned,
         *["scontrol requeue 7"] * requeued,
     ]
+
+
+DISCARD_MESHES = """
+import gc, inversion, dolfinx
+from inversion.fem.field import as_mesh_field
+
+def field():
+    return as_mesh_field(dolfinx.fem.functionspace(inversion.generate_mesh([2, 2]).mesh, ("Lagrange", 1)))
+
+for allocations in range(1, 12):
+    gc.disable()
+    gc.collect()
+    kept, _ = field(), field().layout.size
+    gc.set_threshold(gc.get_count()[0] + allocations)
+    gc.enable()
+    kept.layout.comm.bcast(None)
+print("ended")
+"""
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="This Python collects no garbage inside mpi4py")
+def test_collecting_a_mesh_during_a_broadcast_does_not_hang():
+    assert "ended" in python("-c", DISCARD_MESHES, timeout=30)

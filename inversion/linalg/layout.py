@@ -6,6 +6,8 @@ vector to a column. Entrywise work is then plain NumPy; whatever needs the other
 
 from __future__ import annotations
 
+import sys
+import weakref
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,6 +20,10 @@ from numpy.typing import NDArray
 from inversion.linalg.counters import tally
 
 Array = NDArray[Any]
+
+# Before Python 3.12 the garbage collector may run while mpi4py 4.1 holds a lock. If it then frees a mesh, and so a
+# communicator, that waits for the lock for ever. So those of layouts that are gone stay here until the next is made.
+_discarded: list[MPI.Comm] = []
 
 
 class Former(NamedTuple):
@@ -46,6 +52,9 @@ class Layout:
         keys: Callable[[], Array] | None = None,
         former: Callable[[int], Former] | None = None,
     ) -> None:
+        if sys.version_info < (3, 12):
+            _discarded.clear()
+            weakref.finalize(self, _discarded.append, comm)
         self.comm = comm
         self.local_size = int(local_size)
         self.offsets = np.concatenate([[0], np.cumsum(comm.allgather(self.local_size))])
