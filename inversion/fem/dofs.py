@@ -71,3 +71,8 @@ class Dofs(Field):
 
 def _scalar_elements(element: Any) -> list[Any]:
     return [leaf for part in element.sub_elements for leaf in _scalar_elements(part)] or [element]
+
+
+def leaves(space: dolfinx.fem.FunctionSpace) -> list[dolfinx.fem.FunctionSpace]:
+    """Return the subspaces that have none of their own, or else the space itself."""
+    return [leaf for index in range(space.num_sub_spaces) for leaf in leaves(space.sub(index))] or [space]

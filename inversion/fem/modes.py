@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from itertools import combinations
 
-import dolfinx
 import numpy as np
 
+from inversion.fem.dofs import leaves
 from inversion.fem.field import MeshField
 from inversion.fem.geometry import bounding_box
 from inversion.linalg.layout import Array, by_row
@@ -26,7 +26,8 @@ def _levels_and_rotations(field: MeshField) -> Array:
     """Return a block with a constant for each component, and the rotations if the field is a displacement."""
     size, count = field.layout.local_size, field.components
     if count == 1:
-        return np.column_stack([np.isin(np.arange(size), dofs) for dofs in scalar_parts(field.space)]).astype(float)
+        levels = [np.isin(np.arange(size), leaf.dofmap.list) for leaf in leaves(field.space)]
+        return np.column_stack(levels).astype(float)
     modes = [np.tile(unit, size // count) for unit in np.eye(count)]
     if count == field.mesh.geometry.dim and field.space.ufl_element().basix_element.interpolation_is_identity:
         low, high = bounding_box(field.mesh)
@@ -36,9 +37,3 @@ def _levels_and_rotations(field: MeshField) -> Array:
             turn[:, i], turn[:, j] = -points[:, j], points[:, i]
             modes.append(turn.ravel())
     return np.column_stack(modes)
-
-
-def scalar_parts(space: dolfinx.fem.FunctionSpace) -> list[Array]:
-    """Return the local entries of each component, cell by cell."""
-    parts = [dofs for i in range(space.num_sub_spaces) for dofs in scalar_parts(space.sub(i))]
-    return parts or [space.dofmap.list]

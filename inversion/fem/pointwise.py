@@ -26,6 +26,7 @@ from ufl.corealg.traversal import cutoff_unique_post_traversal
 
 from inversion.errors import InputError
 from inversion.fem.compat import cell_nodes
+from inversion.fem.dofs import leaves
 from inversion.fem.geometry import geometry_basis
 from inversion.linalg.layout import Array
 
@@ -85,7 +86,7 @@ class Sites:
 
     def dofs(self, space: dolfinx.fem.FunctionSpace) -> Array:
         """Return the local entries of the basis functions in each point's cell."""
-        return self._keep(space, -1, lambda: np.hstack([leaf.dofmap.list[self.cells] for leaf in _leaves(space)]))
+        return self._keep(space, -1, lambda: np.hstack([leaf.dofmap.list[self.cells] for leaf in leaves(space)]))
 
     def basis(self, space: dolfinx.fem.FunctionSpace, order: int) -> Array:
         """Return their derivatives in the reference cell, with the axes (component, *directions, point, function)."""
@@ -114,7 +115,7 @@ class Sites:
 
     def _tabulate(self, space: dolfinx.fem.FunctionSpace, order: int) -> Array:
         blocks, first, total = [], 0, self.dofs(space).shape[1]
-        for leaf in _leaves(space):
+        for leaf in leaves(space):
             count = leaf.dofmap.list.shape[1]
             table = leaf.ufl_element().tabulate(order, self._reference)
             table = self._of_order(table.reshape(*table.shape[:2], -1, count), order)
@@ -192,12 +193,6 @@ class Pointwise:
         return np.einsum("...pn,pn->...p", table, symbol.x.array[sites.dofs(space)[part]])[..., None, None]
 
 
-def _leaves(space: dolfinx.fem.FunctionSpace) -> list[dolfinx.fem.FunctionSpace]:
-    if not space.num_sub_spaces:
-        return [space]
-    return [leaf for index in range(space.num_sub_spaces) for leaf in _leaves(space.sub(index))]
-
-
 def _stored(element: Any) -> Array:
     """Mark the components of the reference value that are used. A symmetric tensor has its own first, then a gap."""
     if element.is_mixed:
@@ -220,7 +215,7 @@ def _require_pointwise(node: Any, mesh: dolfinx.mesh.Mesh, what: str) -> None:
         space = symbol.ufl_function_space()
         if space.ufl_domain() != mesh.ufl_domain():
             raise InputError(f"{what} holds a function on another mesh. Interpolate it onto the state's mesh.")
-        if any(leaf.ufl_element().is_quadrature for leaf in _leaves(space)):
+        if any(leaf.ufl_element().is_quadrature for leaf in leaves(space)):
             raise InputError(f"{what} holds a function in a quadrature space, which has no values between its points.")
         if space.element.needs_dof_transformations:
             mesh.topology.create_entity_permutations()

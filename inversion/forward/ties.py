@@ -11,8 +11,8 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from inversion.errors import InputError
+from inversion.fem.dofs import leaves
 from inversion.fem.field import MeshField
-from inversion.fem.modes import scalar_parts
 from inversion.linalg.layout import Array
 from inversion.parallel import together
 
@@ -34,9 +34,9 @@ def tied_entries(ties: Sequence[Any], field: MeshField) -> list[Array]:
         )
     unsaid = [numbers for numbers, are_nodes, _ in given if are_nodes is None]
     usually = width > 1 and comm.allreduce(len(unsaid)) > 0 and _are_nodes(unsaid, field)
-    parts, component, sets = scalar_parts(field.space) if given else [], np.zeros(size + 1, dtype=int), []
-    for i, entries in enumerate(parts):
-        component[entries] = i
+    parts, component, sets = leaves(field.space) if given else [], np.zeros(size + 1, dtype=int), []
+    for i, part in enumerate(parts):
+        component[part.dofmap.list] = i
     for numbers, are_nodes, by_component in given:
         if width > 1 and (usually if are_nodes is None else are_nodes):
             sets += [numbers * width + i for i in range(width)]
