@@ -68,7 +68,6 @@ class SeminormInverse:
         shift = add_up([Diagonal(layout, _ROUNDING * diagonal)])
         matrix.mat.axpy(1.0, shift.mat, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         self._factor = 1e6 / layout.min(diagonal[diagonal > 0])  # PETSc's test for a zero pivot is absolute
-        matrix.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         matrix.mat.zeroRowsColumns(numbers[~self._free].astype(PETSc.IntType), layout.max(diagonal))
         matrix.mat.scale(self._factor)
         self._solver.update(matrix)

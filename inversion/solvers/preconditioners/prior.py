@@ -79,7 +79,6 @@ class _FieldInverse:
         self._lift_constants(matrix)
         if free is not None:
             fixed = (layout.start + np.flatnonzero(~free)).astype(PETSc.IntType)
-            matrix.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
             matrix.mat.zeroRowsColumns(fixed, layout.max(matrix.diagonal()))
         self._solver.update(matrix)
 
